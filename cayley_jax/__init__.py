@@ -1,0 +1,25 @@
+"""Control pulses for quantum systems, by products of Cayley transforms in JAX."""
+
+from . import lie, models, pulses, schemes
+from .control import Result, cost, objectives, optimize
+from .propagation import Solution, ToleranceError, integrate, propagate
+from .systems import Generator, Hamiltonian
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Generator",
+    "Hamiltonian",
+    "Result",
+    "Solution",
+    "ToleranceError",
+    "cost",
+    "integrate",
+    "lie",
+    "models",
+    "objectives",
+    "optimize",
+    "propagate",
+    "pulses",
+    "schemes",
+]

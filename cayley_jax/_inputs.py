@@ -1,0 +1,147 @@
+"""Turns what users pass into arrays of the working precision, or says why it cannot.
+
+Concrete values are checked at once, in NumPy. Traced values cannot raise, so `spoil` turns
+them into NaN where they are invalid.
+"""
+
+import functools
+import numbers
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax.core import Tracer
+from jaxtyping import Array, ArrayLike, Bool
+
+ENABLE_X64 = 'jax.config.update("jax_enable_x64", True)'
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf belongs to a running `jit`, `vmap` or `grad`."""
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def epsilon() -> float:
+    """The machine epsilon of the working precision, which `jax_enable_x64` sets."""
+    return float(np.finfo(jnp.result_type(float)).eps)
+
+
+def is_single_precision() -> bool:
+    return jnp.result_type(float) == np.float32
+
+
+def spoil(value: Array, valid: Bool[ArrayLike, "..."]) -> Array:
+    """`value`, but NaN with a NaN gradient where it is not `valid`."""
+    return value * jnp.where(valid, 1.0, jnp.nan)
+
+
+def clip(value: Array, low: ArrayLike, high: ArrayLike) -> Array:
+    """As `jnp.clip`, which however halves the gradient of a value that lies on a limit."""
+    return jnp.where(value < low, low, jnp.where(value > high, high, value))
+
+
+def read(value: Any, name: str) -> np.ndarray | Array:
+    """Finite numbers in their own precision: a NumPy array, unless they are traced."""
+    value = _unwrap(value)
+    if is_single_precision() and any(map(_is_double_array, jax.tree.leaves(value))):
+        _warn_of_single_precision()
+    try:
+        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"`{name}` is not a regular array. Give all of its rows the same length."
+        ) from error
+    if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
+        raise TypeError(
+            f"`{name}` must hold numbers, but got {type(value).__name__}. Pass a NumPy or JAX "
+            "array, nested lists, a SciPy sparse matrix, a QuTiP Qobj or a dynamiqs array."
+        )
+    if not is_traced(array) and not np.isfinite(array).all():
+        raise ValueError(f"`{name}` contains NaN or infinity. Pass finite numbers only.")
+    return array
+
+
+def promote(array: np.ndarray | Array) -> Array:
+    """In the working precision. What is concrete stays so, even under `jit`."""
+    dtype = jnp.result_type(complex if jnp.iscomplexobj(array) else float)
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(array, dtype)
+
+
+def as_array(value: Any, name: str) -> Array:
+    return promote(read(value, name))
+
+
+def as_real(value: Any, name: str) -> Array:
+    array = as_array(value, name)
+    if jnp.iscomplexobj(array):
+        raise TypeError(
+            f"`{name}` must be real, but is complex. For a complex drive, use two real "
+            "controls: one for its real part and one for its imaginary part."
+        )
+    return array
+
+
+def read_square(value: Any, name: str) -> np.ndarray | Array:
+    matrix = read(value, name)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.size == 0:
+        raise ValueError(
+            f"`{name}` must be a square matrix, but has shape {matrix.shape}. Pass an (n, n) "
+            "array; for a batch, use `jax.vmap`."
+        )
+    return matrix
+
+
+def as_count(value: Any, name: str, least: int = 1) -> int:
+    if is_traced(value):
+        raise TypeError(
+            f"`{name}` cannot be traced. Pass a Python integer, as a static argument under `jit`."
+        )
+    if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"`{name}` must be an integer, but is {value!r}. Round it with `int`.")
+    if int(value) < least:
+        raise ValueError(f"`{name}` must be at least {least}, but is {value}. Raise it.")
+    return int(value)
+
+
+def as_float(value: Any, name: str) -> float:
+    try:
+        return float(value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"`{name}` must be a real number, not {value!r}. Pass a float.") from error
+
+
+def check_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise ValueError(f"`{name}` cannot be {value!r}. Choose one of {choices}.")
+
+
+def _unwrap(value: Any) -> Any:
+    """The numbers inside a sparse matrix, a Qobj or a dynamiqs array. Kets come out flat."""
+    if isinstance(value, list | tuple):
+        return [_unwrap(item) for item in value]
+    if scipy.sparse.issparse(value):
+        return value.toarray()
+    if hasattr(value, "full") and hasattr(value, "isket"):
+        return value.full()[:, 0] if value.isket else value.full()
+    if hasattr(value, "to_jax") and hasattr(value, "isket"):
+        return value.to_jax()[..., 0] if value.isket() else value.to_jax()
+    return value
+
+
+def _is_double_array(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype in (np.float64, np.complex128)
+
+
+@functools.cache
+def _warn_of_single_precision() -> None:
+    warnings.warn(
+        "cayley_jax was given double-precision input, but JAX is set to single precision and "
+        f"will round it to 7 digits. To keep them all, start the program with {ENABLE_X64}.",
+        stacklevel=2,
+    )

@@ -1,0 +1,7 @@
+"""Shaping a pulse to meet an objective."""
+
+from .evaluation import cost
+from .optimization import optimize
+from .result import Result
+
+__all__ = ["Result", "cost", "optimize"]

@@ -1,0 +1,6 @@
+"""Engines multiply Cayley factors. They know nothing of pulses or time."""
+
+from .select import Method, choose_method, product
+from .stepper import step_through
+
+__all__ = ["Method", "choose_method", "product", "step_through"]

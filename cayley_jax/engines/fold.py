@@ -1,0 +1,46 @@
+"""A `lax.scan` that reads its state off at given stops and can be differentiated in little room."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int, PyTree
+
+Step = Callable[[Array, Any], Array]
+
+
+def fold(step: Step, initial: Array, inputs: PyTree[Array], stops: Int[Array, " stops"]) -> Array:
+    """The state after each of `stops` calls of `state = step(state, inputs[i])`.
+
+    `stops` is sorted, and inputs beyond the last are skipped. The scan is nested, so reverse
+    mode keeps about `2 sqrt(steps)` states and computes the others again.
+    """
+    count = len(jax.tree.leaves(inputs)[0])
+    block = math.isqrt(count - 1) + 1
+    blocks = -(-count // block)
+
+    def blocked(array: Array) -> Array:
+        padding = [(0, blocks * block - count)] + [(0, 0)] * (array.ndim - 1)
+        return jnp.pad(array, padding, mode="edge").reshape(blocks, block, *array.shape[1:])
+
+    @jax.checkpoint
+    def step_if(live: Array, state: Array, item: Any) -> Array:
+        return jax.lax.cond(live, step, lambda state, _: state, state, item)
+
+    def advance(carry: tuple[Array, Array], numbered: Any) -> tuple[tuple[Array, Array], None]:
+        (state, outputs), (index, slot, item) = carry, numbered
+        state = step_if(index < stops[-1], state, item)
+        # The next stop's slot is overwritten until that stop is reached.
+        return (state, jax.lax.dynamic_update_index_in_dim(outputs, state, slot, 0)), None
+
+    @jax.checkpoint
+    def advance_block(carry: tuple[Array, Array], numbered: Any) -> tuple[Any, None]:
+        return jax.lax.scan(advance, carry, numbered)
+
+    indices = jnp.arange(blocks * block).reshape(blocks, block)
+    numbered = indices, jnp.searchsorted(stops, indices + 1), jax.tree.map(blocked, inputs)
+    outputs = jnp.broadcast_to(initial, (len(stops) + 1, *initial.shape))
+    (_, outputs), _ = jax.lax.scan(advance_block, (initial, outputs), numbered)
+    return outputs[jnp.searchsorted(stops, stops)]

@@ -1,0 +1,6 @@
+"""The CPU engine: a vectorised C++ kernel, built at first use."""
+
+from .build import BuildError
+from .calls import load, product
+
+__all__ = ["BuildError", "load", "product"]

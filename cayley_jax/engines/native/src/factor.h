@@ -1,0 +1,142 @@
+// A Cayley factor (I - cW)^-1 (I + conj(c) W) in every lane, each lane with a W of its own.
+#pragma once
+
+#include <algorithm>
+#include <vector>
+
+#include "lanes.h"
+#include "operators.h"
+
+namespace cayley {
+
+// Column-major, with a different matrix in each lane.
+template <class T>
+using Block = std::vector<Lanes<T>>;
+
+template <class T>
+class Factor {
+ public:
+  explicit Factor(const Operators<T>& operators)
+      : operators_(operators),
+        envelope_(operators.envelope),
+        size_(operators.size()),
+        exponent_(operators.entries.size()),
+        lu_(envelope_.stored),
+        residual_(size_) {}
+
+  // W = sum_j weights[j] G_j.
+  void assemble(const std::vector<Vector<T>>& weights) {
+    std::fill(exponent_.begin(), exponent_.end(), Lanes<T>{});
+    for (Index j = 0; j < operators_.count(); ++j) {
+      for (const auto& term : operators_.terms[j]) {
+        add_scaled(exponent_[term.entry], weights[j], term.value);
+      }
+    }
+    coupling_ = largest_coupling();
+  }
+
+  // With h = (I - cW)^-1 y, the factor takes y to y + (1 + conj(c)/c) (h - y).
+  // Leaves h in `solved`, which has the size of `states`.
+  void apply(Complex<T> pole, Block<T>& states, Block<T>& solved) {
+    factorise(pole);
+    const Index columns = states.size() / size_;
+    for (Index column = 0; column < columns; column += 4) {
+      Lanes<T>*y = &states[column * size_], *h = &solved[column * size_];
+      const Index width = std::min<Index>(columns - column, 4);
+      if (width == 1) solve<1>(y, h);
+      if (width == 2) solve<2>(y, h);
+      if (width == 3) solve<3>(y, h);
+      if (width == 4) solve<4>(y, h);
+      if (coupling_ * squared_modulus(pole) > kStrongCoupling) {
+        for (Index c = 0; c < width; ++c) refine(pole, y + c * size_, h + c * size_);
+      }
+      const Complex<T> gain = Complex<T>{2 * pole.re, 0} * reciprocal(pole);
+      for (Index i = 0; i < width * size_; ++i) add_product(y[i], gain, h[i] - y[i]);
+    }
+  }
+
+ private:
+  // Without pivoting, rounding errors grow as the square of the off-diagonal part of cW.
+  // Above this value of that square, iterative refinement wins the digits back.
+  static constexpr T kStrongCoupling = 1e3;
+  static constexpr int kRefinements = 3;
+
+  // The squared Frobenius norm of W's off-diagonal part, in the lane where it is largest.
+  T largest_coupling() const {
+    Vector<T> sum{};
+    for (std::size_t e = 0; e < exponent_.size(); ++e) {
+      const auto [row, column] = operators_.entries[e];
+      if (row != column) sum += squared_modulus(exponent_[e]);
+    }
+    T largest = 0;
+    for (int lane = 0; lane < kLanes<T>; ++lane) largest = std::max<T>(largest, sum[lane]);
+    return largest;
+  }
+
+  // I - cW = LU, with the reciprocals of U's diagonal in its place. For skew-Hermitian W the
+  // Hermitian part of I/c - W is definite, so no pivot can vanish.
+  void factorise(Complex<T> pole) {
+    std::fill(lu_.begin(), lu_.end(), Lanes<T>{});
+    for (std::size_t e = 0; e < exponent_.size(); ++e) {
+      const auto [i, k] = operators_.entries[e];
+      subtract_product(lu_row(i)[k], pole, exponent_[e]);
+    }
+    for (Index i = 0; i < size_; ++i) {
+      Lanes<T>* row = lu_row(i);
+      row[i].re += 1;
+      for (Index k = envelope_.first[i]; k < i; ++k) {
+        const Lanes<T>* above = lu_row(k);
+        const Lanes<T> multiplier = row[k] = row[k] * above[k];
+        const Index last = envelope_.last[k];
+        for (Index j = k + 1; j <= last; ++j) subtract_product(row[j], multiplier, above[j]);
+      }
+      row[i] = reciprocal(row[i]);
+    }
+  }
+
+  // h = (LU)^-1 y, for as many columns at once as keep their sums in registers. h may be y.
+  template <int kWidth>
+  void solve(const Lanes<T>* y, Lanes<T>* h) {
+    const Index n = size_;
+    Lanes<T> sums[kWidth];
+    const auto eliminate = [&](Lanes<T> coefficient, Index k) {
+      for (int c = 0; c < kWidth; ++c) subtract_product(sums[c], coefficient, h[c * n + k]);
+    };
+    for (Index i = 0; i < n; ++i) {
+      const Lanes<T>* row = lu_row(i);
+      for (int c = 0; c < kWidth; ++c) sums[c] = y[c * n + i];
+      for (Index k = envelope_.first[i]; k < i; ++k) eliminate(row[k], k);
+      for (int c = 0; c < kWidth; ++c) h[c * n + i] = sums[c];
+    }
+    for (Index i = n - 1; i >= 0; --i) {
+      const Lanes<T>* row = lu_row(i);
+      for (int c = 0; c < kWidth; ++c) sums[c] = h[c * n + i];
+      for (Index k = envelope_.last[i]; k > i; --k) eliminate(row[k], k);
+      for (int c = 0; c < kWidth; ++c) h[c * n + i] = sums[c] * row[i];
+    }
+  }
+
+  // h += (LU)^-1 (y - (I - cW) h), for one column.
+  void refine(Complex<T> pole, const Lanes<T>* y, Lanes<T>* h) {
+    for (int sweep = 0; sweep < kRefinements; ++sweep) {
+      for (Index i = 0; i < size_; ++i) residual_[i] = y[i] - h[i];
+      for (std::size_t e = 0; e < exponent_.size(); ++e) {
+        const auto [i, k] = operators_.entries[e];
+        add_product(residual_[i], pole * exponent_[e], h[k]);
+      }
+      solve<1>(residual_.data(), residual_.data());
+      for (Index i = 0; i < size_; ++i) h[i] = h[i] + residual_[i];
+    }
+  }
+
+  Lanes<T>* lu_row(Index i) { return lu_.data() + envelope_.origin[i]; }
+
+  const Operators<T>& operators_;
+  const Envelope& envelope_;
+  const Index size_;
+  Block<T> exponent_;  // W, on the operators' entries
+  Block<T> lu_, residual_;
+  T coupling_ = 0;
+};
+
+}  // namespace cayley

@@ -1,0 +1,56 @@
+"""Cayley-BCH formulas: the `omega` whose transform is a given product of transforms.
+
+Each is exact to third degree in its arguments, and lies in every quadratic algebra they do.
+"""
+
+from jaxtyping import Array, ArrayLike, Inexact
+
+from .._inputs import promote, read_square
+from .transform import as_pole
+
+
+def bch(
+    a: ArrayLike, b: ArrayLike, poles: tuple[ArrayLike, ArrayLike] = (0.5, 0.5)
+) -> Inexact[Array, "n n"]:
+    """`omega` with `cayley(omega) = cayley(a, poles[0]) @ cayley(b, poles[1])`."""
+    a, b = _read(a=a, b=b)
+    if len(poles) != 2:
+        raise ValueError(f"`poles` has {len(poles)} entries. Pass one for `a` and one for `b`.")
+    a1, a2, a3 = _for_default_pole(a, as_pole(poles[0], "poles[0]"))
+    b1, b2, b3 = _for_default_pole(b, as_pole(poles[1], "poles[1]"))
+    commutators = _commutator(a1, b1 + b2) + _commutator(a2, b1)
+    return a1 + a2 + a3 + b1 + b2 + b3 + commutators / 2 - (a1 @ b1 @ a1 + b1 @ a1 @ b1) / 4
+
+
+def bch3(a: ArrayLike, b: ArrayLike, c: ArrayLike) -> Inexact[Array, "n n"]:
+    """`omega` with `cayley(omega) = cayley(a) @ cayley(b) @ cayley(c)`."""
+    a, b, c = _read(a=a, b=b, c=c)
+    second = _commutator(a, b) + _commutator(a + b, c)
+    sandwiches = a @ (b + c) @ a + b @ (a + c) @ b + c @ (a + b) @ c
+    third = _commutator(_commutator(a, b), c) - a @ c @ b - b @ c @ a - sandwiches
+    return a + b + c + second / 2 + third / 4
+
+
+def symmetric_bch(a: ArrayLike, b: ArrayLike) -> Inexact[Array, "n n"]:
+    """`omega` with `cayley(omega) = cayley(a) @ cayley(b) @ cayley(a)`; exact to fourth degree."""
+    a, b = _read(a=a, b=b)
+    return 2 * a + b - (a @ a @ b + b @ a @ a + b @ a @ b + a @ a @ a) / 2
+
+
+def _for_default_pole(w: Array, pole: Array) -> tuple[Array, Array, Array]:
+    """`cayley(w, x + iy)` is `cayley(2x w (I - iy w)^-1)`. Gives that argument by degrees."""
+    iy = (pole - pole.conj()) / 2
+    first = 2 * pole.real * w
+    return first, iy * first @ w, iy**2 * first @ w @ w
+
+
+def _commutator(a: Array, b: Array) -> Array:
+    return a @ b - b @ a
+
+
+def _read(**matrices: ArrayLike) -> list[Array]:
+    arrays = {name: promote(read_square(value, name)) for name, value in matrices.items()}
+    if len({array.shape for array in arrays.values()}) > 1:
+        shapes = ", ".join(f"`{name}` is {array.shape}" for name, array in arrays.items())
+        raise ValueError(f"The shapes do not match: {shapes}. Pass matrices of one size.")
+    return list(arrays.values())

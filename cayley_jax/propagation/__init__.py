@@ -1,0 +1,7 @@
+"""From a system and a pulse to states, with an error that can be trusted."""
+
+from .refusals import ToleranceError
+from .solution import Solution
+from .solve import integrate, propagate
+
+__all__ = ["Solution", "ToleranceError", "integrate", "propagate"]

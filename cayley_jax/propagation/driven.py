@@ -1,0 +1,147 @@
+"""The flow of a system under a pulse: samples become weights, and weights a product of factors."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .. import engines
+from .._inputs import is_traced
+from ..pulses import PiecewiseConstant, Pulse
+from ..pulses.function import amplitudes_of
+from ..schemes import Cayley6, CommutatorFree, Quadrature, Scheme
+from ..schemes.named import ConstantStep
+from ..systems import Hamiltonian, System
+from .flow import (
+    Flow,
+    Passage,
+    read_scheme,
+    read_state,
+    restore_mean,
+    spectral_bound,
+    speeds,
+    take_out_mean,
+)
+from .grid import Grid, quadrature_nodes
+
+
+class DrivenFlow(Flow):
+    name = "pulse"
+    declare = "`pulses.Function(f, params, duration, breakpoints=[...])`"
+
+    def __init__(self, system: System, pulse: Any, y0: Any, scheme: Any, adjoint: str, engine: str):
+        check_system(system)
+        self.system = system
+        self.y0 = read_state(y0, system.size)
+        self.initial = _as_columns_for(system, self.y0)
+        constant = pulse is None or isinstance(pulse, PiecewiseConstant)
+        self.scheme = read_scheme(scheme, ConstantStep if constant else Cayley6)
+        self.method = engines.choose_method(
+            engine, adjoint, unitary_product=_is_unitary_product(system, self.scheme)
+        )
+        if isinstance(pulse, Pulse):
+            self.knots, self.resolving_steps = pulse.knots(), pulse.resolving_steps
+        else:
+            self.knots, self.resolving_steps = np.empty(0), 1 if pulse is None else None
+        self._sample = _sampler(pulse)
+        probe = self._sample(np.zeros((1, 1)))
+        if probe.shape[-1] != len(system.controls):
+            raise ValueError(
+                f"`pulse` gives {probe.shape[-1]} amplitudes, but `system` has "
+                f"{len(system.controls)} controls. Give one for each; a pulse's array has the "
+                "shape (count, controls)."
+            )
+        self.traced = is_traced(self.initial, probe, self.knots)
+
+    def advance(self, grid: Grid, state: Any, quadrature: Quadrature) -> Passage:
+        samples = self._sample(quadrature_nodes(grid, quadrature))
+        return _advance(
+            self.system, samples, grid, self.initial, state, self.scheme, quadrature, self.method
+        )
+
+    def signal(self, times: np.ndarray) -> np.ndarray:
+        return np.asarray(self._sample(times[:, None]))[:, 0] * self._control_norms
+
+    @functools.cached_property
+    def _control_norms(self) -> np.ndarray:
+        return np.abs(np.asarray(self.system.controls)).sum(axis=-1).max(axis=-1)
+
+
+def check_system(system: Any) -> None:
+    if not isinstance(system, System):
+        raise TypeError(
+            f"`system` cannot be a {type(system).__name__}. Pass `Hamiltonian(drift, controls)` "
+            "or `Generator(drift, controls)`."
+        )
+    if system.drift.ndim != 2:
+        raise ValueError("`system` is a batch of systems. Map over it with `jax.vmap`.")
+
+
+def _is_unitary_product(system: System, scheme: Scheme) -> bool:
+    return isinstance(system, Hamiltonian) and isinstance(scheme, CommutatorFree)
+
+
+@jax.jit
+def _as_columns_for(system: System, y0: Array) -> Array:
+    return y0.reshape(len(y0), -1).astype(jnp.result_type(system.generators(), y0))
+
+
+def _sampler(pulse: Any) -> Callable[[Any], Float[Array, "steps nodes controls"]]:
+    """A user's function is never compiled here. A cached program would miss the changes of the
+    variables that it reads, and every new lambda would wait for the compiler."""
+    if pulse is None:
+        return lambda times: jnp.zeros((*times.shape, 0))
+    if isinstance(pulse, Pulse):
+        return pulse if pulse.resolving_steps is None else functools.partial(_call_compiled, pulse)
+    if callable(pulse):
+        return jax.vmap(jax.vmap(functools.partial(amplitudes_of, pulse)))
+    raise TypeError(
+        f"`pulse` cannot be a {type(pulse).__name__}. Pass a pulse, such as "
+        "`pulses.PiecewiseConstant(values, duration)`, or one function of t for all controls."
+    )
+
+
+@jax.jit
+def _call_compiled(pulse: Pulse, times: Array) -> Array:
+    return pulse(times)
+
+
+@functools.partial(jax.jit, static_argnames="method")
+@jax.default_matmul_precision("highest")
+def _advance(
+    system: System,
+    samples: Float[Array, "steps nodes controls"],
+    grid: Grid,
+    initial: Array,
+    state: Array,
+    scheme: Any,
+    quadrature: Quadrature,
+    method: engines.Method,
+) -> Passage:
+    # The drift is a control whose amplitude is 1. A_k of step s is sum_j moments[s, k, j] G_j.
+    amplitudes = jnp.pad(samples, ((0, 0), (0, 0), (1, 0)), constant_values=1)
+    moments = jnp.einsum(
+        "s,kq,sqj->skj", jnp.diff(grid.edges), quadrature.moments(scheme.moment_count), amplitudes
+    )
+    generators = system.generators()
+    operators, rates = take_out_mean(generators, initial, scheme)
+    stops = jnp.asarray(grid.stops)
+    if _is_unitary_product(system, scheme):
+        weights = jax.vmap(scheme.exponents)(moments).reshape(-1, len(operators))
+        states = engines.product(
+            operators, weights, state, stops * len(scheme.rows), scheme.poles, method
+        )
+    else:
+        states = engines.step_through(
+            scheme, lambda step: jnp.tensordot(step, operators, 1), moments, state, stops
+        )
+    areas = jnp.abs(jax.lax.stop_gradient(moments[:, 0]))
+    return Passage(
+        states=restore_mean(states, moments[:, 0] @ rates, stops),
+        stiffness=areas @ spectral_bound(operators),
+        angle=areas.sum(axis=0) @ speeds(generators, initial),
+    )

@@ -1,0 +1,134 @@
+"""A flow is an initial value problem with its scheme, ready to be taken over any grid."""
+
+import abc
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact
+
+from .._inputs import as_array
+from ..engines import Method
+from ..schemes import Quadrature, Scheme
+from .grid import Grid
+
+# Concrete grids run in chunks of one of these sizes, so memory does not grow with the steps,
+# and a new number of steps compiles nothing.
+_SMALL_CHUNK, _LARGE_CHUNK = 256, 8192
+
+
+class Passage(NamedTuple):
+    """The states at a grid's stops, with what error control needs to know of the way there."""
+
+    states: Any  # (outputs, n, columns)
+    stiffness: Any  # (steps,), a bound on each step's largest eigenvalue of hA
+    angle: Any  # the sum of |hA y0| / |y0|, by which the rounding of A is magnified
+
+
+class Flow(abc.ABC):
+    y0: Inexact[Array, "n *columns"]  # in the shape that was given
+    initial: Inexact[Array, "n columns"]
+    scheme: Scheme
+    method: Method
+    knots: Float[np.ndarray | Array, " knots"]
+    traced: bool
+    name: str  # of the argument that depends on time
+    resolving_steps: int | None  # None for a user's function, which has to be surveyed
+    declare: str  # how the user declares breakpoints
+
+    @abc.abstractmethod
+    def advance(self, grid: Grid, state: Any, quadrature: Quadrature) -> Passage:
+        """Takes `state` over the whole of `grid` at once."""
+
+    @abc.abstractmethod
+    def signal(self, times: np.ndarray) -> np.ndarray:
+        """`(times, channels)` values that, summed over channels, change by as much as A does."""
+
+    @property
+    def signal_cost(self) -> int:
+        """Roughly the numbers computed for one time of the signal."""
+        return 1
+
+    def traverse(self, grid: Grid, quadrature: Quadrature | None = None) -> Passage:
+        """Takes the initial state over `grid`. A concrete flow gives NumPy arrays."""
+        quadrature = quadrature or self.scheme.quadrature
+        if self.traced:
+            return self.advance(grid, self.initial, quadrature)
+        size = _SMALL_CHUNK if grid.size <= _LARGE_CHUNK // 2 else _LARGE_CHUNK
+        stops, repeats = np.unique(grid.stops, return_inverse=True)
+        state = np.asarray(self.initial)
+        states, stiffness, angle = [state[None]][: int(stops[0] == 0)], [], 0.0
+        for start in range(0, grid.size, size):
+            edges = grid.edges[start : start + size + 1]
+            wanted = stops[(stops > start) & (stops < start + len(edges))] - start
+            chunk = Grid(edges, np.union1d(wanted, len(edges) - 1), grid.margin)
+            chunk = chunk.padded(size, _room_for(len(chunk.stops)))
+            passage = jax.device_get(self.advance(chunk, state, quadrature))
+            state = passage.states[-1]
+            states.append(passage.states[: len(wanted)].copy())
+            stiffness.append(passage.stiffness)
+            angle += float(passage.angle)
+        return Passage(np.concatenate(states)[repeats], np.concatenate(stiffness), angle)
+
+
+def _room_for(outputs: int) -> int:
+    return next(room for room in (1, 32, _SMALL_CHUNK, 2048, _LARGE_CHUNK) if room >= outputs)
+
+
+def read_state(y0: Any, size: int) -> Inexact[Array, "n *columns"]:
+    state = as_array(y0, "y0")
+    if state.ndim not in (1, 2) or len(state) != size or state.size == 0:
+        raise ValueError(
+            f"`y0` has shape {state.shape}, but the operators are {size} by {size}. Pass a state "
+            f"of shape ({size},), or several as the columns of ({size}, columns)."
+        )
+    return state
+
+
+def read_scheme(scheme: Any, default: type) -> Scheme:
+    if scheme is not None and not isinstance(scheme, Scheme):
+        raise TypeError(
+            f"`scheme` cannot be {scheme!r}. Pass an instance, such as `schemes.CFCT()`."
+        )
+    return scheme or default()
+
+
+def take_out_mean(
+    matrices: Inexact[Array, "count n n"], initial: Array, scheme: Scheme
+) -> tuple[Inexact[Array, "count n n"], Float[Array, " count"]]:
+    """Splits each matrix into `rest + i rate I`, where `rate` is its mean in the initial state.
+
+    A Cayley factor is most accurate near eigenvalue zero, and the levels that matter lie near
+    the state's own energy, which can be far from the middle of the spectrum.
+    """
+    if not (scheme.shift_energy and jnp.iscomplexobj(matrices)):
+        return matrices, jnp.zeros(len(matrices))
+    unit = _normalised(initial)
+    rates = jnp.sum(unit.conj() * (matrices @ unit), axis=(1, 2)).imag
+    return matrices - 1j * rates[:, None, None] * jnp.eye(len(initial)), rates
+
+
+def restore_mean(states: Array, phases: Float[Array, " steps"], stops: Any) -> Array:
+    """Multiplies each state by `exp(i phase)` for every step before it."""
+    if not jnp.iscomplexobj(states):
+        return states
+    # A tree of sums, whose rounding does not build up along the steps.
+    totals = jnp.pad(jax.lax.associative_scan(jnp.add, phases), (1, 0))
+    return states * jnp.exp(1j * totals[stops])[:, None, None]
+
+
+def speeds(matrices: Inexact[Array, "count n n"], initial: Array) -> Float[Array, " count"]:
+    """`|M y0| / |y0|` for each matrix M."""
+    return jnp.linalg.norm(jax.lax.stop_gradient(matrices @ _normalised(initial)), axis=(1, 2))
+
+
+def spectral_bound(matrices: Inexact[Array, "*batch n n"]) -> Float[Array, "*batch"]:
+    """`sqrt(|M^2|)`, which unlike `|M|` hardly depends on the units of the state's components."""
+    frozen = jax.lax.stop_gradient(matrices)
+    return jnp.sqrt(jnp.abs(frozen @ frozen).sum(axis=-1).max(axis=-1))
+
+
+def _normalised(state: Array) -> Array:
+    squared = jnp.sum((state * state.conj()).real)
+    return state / jnp.sqrt(jnp.where(squared > 0, squared, 1))

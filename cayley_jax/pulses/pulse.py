@@ -1,0 +1,90 @@
+"""What every pulse can do."""
+
+import abc
+import math
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from .._inputs import as_float, as_real, clip, epsilon, is_traced, spoil
+
+if TYPE_CHECKING:
+    from .piecewise import PiecewiseConstant
+
+
+class Pulse(eqx.Module):
+    """Real amplitudes on `[0, duration]`, and zero outside."""
+
+    duration: Float[Array, ""]
+
+    def __call__(self, t: ArrayLike) -> Float[Array, "*times controls"]:
+        """The amplitudes at a time, or at each of an array of times."""
+        times = jnp.asarray(t, float)
+        inside = jax.vmap(self._amplitudes)(clip(times, 0, self.duration).ravel())
+        inside = inside.reshape(*times.shape, inside.shape[-1])
+        outside = (times < 0) | (times > self.duration)
+        return spoil(jnp.where(outside[..., None], 0, inside), self.duration > 0)
+
+    @property
+    @abc.abstractmethod
+    def parameters(self) -> PyTree[Array]:
+        """What `optimize` varies."""
+
+    @abc.abstractmethod
+    def _amplitudes(self, t: Float[Array, ""]) -> Float[Array, " controls"]:
+        """At one time in `[0, duration]`."""
+
+    def knots(self) -> Float[np.ndarray | Array, " knots"]:
+        """The times between which the pulse is smooth, both of its ends among them."""
+        return self._equal_pieces(1)
+
+    @property
+    def resolving_steps(self) -> int | None:
+        """Equal steps enough to miss no feature between the knots, or None if that is unknown."""
+        return None
+
+    def discretize(self, dt: float) -> "PiecewiseConstant":
+        """What a waveform generator would play: the value at each sample's middle, held for `dt`.
+
+        If `dt` does not divide the duration, the pulse is lengthened to a whole sample.
+        """
+        from .piecewise import PiecewiseConstant  # which is itself a Pulse
+
+        dt = as_float(dt, "dt")
+        if not 0 < dt < math.inf:
+            raise ValueError(f"`dt` must be positive, but is {dt}. Pass the time of one sample.")
+        count = math.ceil(float(self.duration) / dt * (1 - 8 * epsilon()))
+        values = self((np.arange(count) + 0.5) * dt)
+        bounds = getattr(self, "bounds", None)
+        if bounds is not None:
+            values = clip(values, *bounds)
+        return PiecewiseConstant(values, count * dt, bounds)
+
+    def _equal_pieces(self, count: int) -> Float[np.ndarray | Array, " count+1"]:
+        duration = self.duration if is_traced(self.duration) else np.asarray(self.duration)
+        return duration * np.linspace(0, 1, count + 1).astype(duration.dtype)
+
+
+def read_duration(duration: Any) -> Float[Array, ""]:
+    value = as_real(duration, "duration")
+    if value.ndim != 0 or (not is_traced(value) and float(value) <= 0):
+        raise ValueError(f"`duration` cannot be {duration}. Pass one positive number.")
+    return value
+
+
+def read_coefficients(coefficients: Any, name: str, least: int = 1) -> Array:
+    array = as_real(coefficients, name)
+    if array.ndim not in (1, 2) or len(array) < least:
+        raise ValueError(
+            f"`{name}` has shape {array.shape}. Pass a (count, controls) array, or (count,) for "
+            f"one control, with a count of at least {least}."
+        )
+    return array
+
+
+def as_columns(coefficients: Array) -> Float[Array, "count controls"]:
+    return coefficients[:, None] if coefficients.ndim == 1 else coefficients

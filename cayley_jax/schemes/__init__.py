@@ -1,0 +1,21 @@
+"""Time-stepping schemes, and the quadratures that feed them."""
+
+from .named import CFCT, CFET4, CMT, Cayley4, Cayley6, CrankNicolson
+from .quadratures import GAUSS, MILNE, Quadrature, gauss
+from .scheme import CommutatorFree, Scheme, pade_poles
+
+__all__ = [
+    "CFCT",
+    "CFET4",
+    "CMT",
+    "GAUSS",
+    "MILNE",
+    "Cayley4",
+    "Cayley6",
+    "CommutatorFree",
+    "CrankNicolson",
+    "Quadrature",
+    "Scheme",
+    "gauss",
+    "pade_poles",
+]

@@ -1,0 +1,5 @@
+"""What is being driven."""
+
+from .linear import Generator, Hamiltonian, System
+
+__all__ = ["Generator", "Hamiltonian", "System"]
