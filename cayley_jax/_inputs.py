@@ -38,9 +38,9 @@ def spoil(value: Array, valid: Bool[ArrayLike, "..."]) -> Array:
     return value * jnp.where(valid, 1.0, jnp.nan)
 
 
-def clip(value: Array, low: ArrayLike, high: ArrayLike) -> Array:
+def clip(value: ArrayLike, low: ArrayLike, high: ArrayLike) -> Array:
     """As `jnp.clip`, which however halves the gradient of a value that lies on a limit."""
-    return jnp.where(value < low, low, jnp.where(value > high, high, value))
+    return jnp.where(jnp.less(value, low), low, jnp.where(jnp.greater(value, high), high, value))
 
 
 def read(value: Any, name: str) -> np.ndarray | Array:

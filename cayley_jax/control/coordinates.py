@@ -40,6 +40,7 @@ class Coordinates:
         natural = np.pi / (float(guess.duration) * np.where(norms > 0, norms, 1))
         natural *= np.where(self.one_sided & np.isfinite(self.high), -1, 1)
         self.scale = np.where(self.two_sided, (high - low) / 2, natural)
+        self._compiled_values = jax.jit(self._values)
 
     def start(self) -> PyTree[Array]:
         if isinstance(self.guess, Function):
@@ -52,7 +53,11 @@ class Coordinates:
     def pulse(self, x: PyTree[Array]) -> Pulse:
         if isinstance(self.guess, Function):
             return eqx.tree_at(lambda p: p.params, self.guess, eqx.combine(x, self.guess.params))
+        return eqx.tree_at(lambda p: p.parameters, self.guess, self._compiled_values(x))
+
+    def _values(self, x: Array) -> Array:
         y = jnp.where(self.one_sided, jnp.sqrt(1 + x**2) - 1, x)
-        values = self.origin + self.scale * jnp.where(self.two_sided, jnp.sin(x), y)
-        values += jax.lax.stop_gradient(clip(values, self.low, self.high) - values)  # rounding
-        return eqx.tree_at(lambda p: p.parameters, self.guess, values)
+        values = jnp.where(self.two_sided, jnp.sin(x), y) * self.scale + self.origin
+        return values + jax.lax.stop_gradient(
+            clip(values, self.low, self.high) - values
+        )  # rounding

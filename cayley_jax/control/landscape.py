@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float, PyTree
@@ -15,6 +16,8 @@ from ..pulses import Pulse
 from ..systems import System
 from .coordinates import Coordinates
 from .objectives import Objective
+
+_score_compiled = eqx.filter_jit(lambda objective, final: objective(final))
 
 
 class Landscape:
@@ -69,7 +72,7 @@ class Landscape:
         return Search(flow, self._times, tol, max(self._max_steps, least), least).run()
 
     def _score(self, flow: DrivenFlow, states: Any) -> Float[Array, ""]:
-        return self._objective(states[-1].reshape(flow.y0.shape))
+        return _score_compiled(self._objective, states[-1].reshape(flow.y0.shape))
 
     def _use(self, steps: int) -> bool:
         self.steps = equivalent_steps(self._times, self._knots, steps)

@@ -7,16 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
+from .factor import apply_factor
 from .fold import fold
 
 Poles = tuple[complex, ...]
 
 
-def finish_factor(state: Array, solved: Array, pole: Any) -> Array:
-    """`Cay(W, c) y` from `h = (I - cW)^-1 y`: it is `y + (1 + conj(c)/c) (h - y)`."""
-    return state + 2 * pole.real / pole * (solved - state)
-
-
+@jax.default_matmul_precision("highest")
 def product(
     operators: Complex[Array, "operators n n"],
     weights: Float[Array, "rows operators"],
@@ -29,7 +26,7 @@ def product(
     def apply_row(state: Array, row: Array) -> Array:
         exponent = _exponent(row, operators)
         for pole in poles:
-            state = finish_factor(state, _solve(pole * exponent, state), pole)
+            state, _ = apply_factor(exponent, pole, state)
         return state
 
     return fold(apply_row, initial, weights, stops)
@@ -49,6 +46,7 @@ def _forward(operators: Any, weights: Any, initial: Any, stops: Any, poles: Pole
     return states, (operators.value, weights.value, stops.value, states[-1], d_operators)
 
 
+@jax.default_matmul_precision("highest")
 def _backward(poles: Poles, saved: Any, d_states: Array) -> tuple[Any, Array, Array, None]:
     operators, weights, stops, final, d_operators = saved
     # A costate is the conjugate of JAX's cotangent. Equal stops pool theirs in the first's slot.
@@ -93,18 +91,12 @@ def _undo_factors(
     """
     pair, d_exponent = jnp.hstack([state, costate]), jnp.zeros_like(exponent)
     for pole in reversed(poles):
-        inverse = -pole.conjugate()
-        solved = _solve(inverse * exponent, pair)
+        pair, solved = apply_factor(exponent, -pole.conjugate(), pair)
         h, m = jnp.hsplit(solved, 2)
-        d_exponent += 2 * pole.real * jnp.matmul(m.conj(), h.T, precision="highest")
-        pair = finish_factor(pair, solved, inverse)
+        d_exponent += 2 * pole.real * m.conj() @ h.T
     state, costate = jnp.hsplit(pair, 2)
     return state, costate, d_exponent
 
 
 def _exponent(row: Array, operators: Array) -> Array:
     return jnp.sum(row[:, None, None] * operators, axis=0)
-
-
-def _solve(term: Array, right: Array) -> Array:
-    return jnp.linalg.solve(jnp.eye(len(term), dtype=term.dtype) - term, right)

@@ -10,8 +10,8 @@ from jaxtyping import Array, Inexact, Int, PyTree
 
 from ..lie.singular import solve_shifted
 from ..schemes import Scheme
+from .factor import apply_factor
 from .fold import fold
-from .scan import finish_factor
 
 _MAX_SQUARINGS = 32
 
@@ -33,7 +33,7 @@ def step_through(
             return _exponential(exponent) @ state, None
         result = state
         for pole in scheme.poles:
-            result = finish_factor(result, solve_shifted(pole * exponent, result), pole)
+            result, _ = apply_factor(exponent, pole, result, solve_shifted)
         # Complex poles come in conjugate pairs, so a real problem stays real.
         return (result if jnp.iscomplexobj(state) else result.real), None
 

@@ -1,7 +1,6 @@
 """The c-Cayley transform and its inverse."""
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact
 
 from .._inputs import as_array, is_traced, promote, read_square
@@ -34,7 +33,7 @@ def inverse_cayley(matrix: ArrayLike, pole: ArrayLike = 0.5) -> Inexact[Array, "
 
 def as_pole(value: ArrayLike, name: str) -> Inexact[Array, ""]:
     pole = as_array(value, name)
-    if pole.ndim != 0 or (not is_traced(pole) and np.asarray(pole).real == 0):
+    if pole.ndim != 0 or (not is_traced(pole) and complex(pole).real == 0):
         raise ValueError(
             f"`{name}` must be one number with a real part other than zero, such as 0.5, but is "
             f"{value}. With a purely imaginary pole the transform is always the identity."

@@ -19,6 +19,7 @@ from ..systems import Hamiltonian, System
 from .flow import (
     Flow,
     Passage,
+    in_batches,
     read_scheme,
     read_state,
     restore_mean,
@@ -47,15 +48,15 @@ class DrivenFlow(Flow):
             self.knots, self.resolving_steps = pulse.knots(), pulse.resolving_steps
         else:
             self.knots, self.resolving_steps = np.empty(0), 1 if pulse is None else None
-        self._sample = _sampler(pulse)
-        probe = self._sample(np.zeros((1, 1)))
-        if probe.shape[-1] != len(system.controls):
+        self._pulse = _vectorised(pulse)
+        probe = jax.make_jaxpr(lambda times: self._pulse(times))(jnp.zeros(1))
+        (_, amplitudes), controls = probe.out_avals[0].shape, len(system.controls)
+        if amplitudes != controls:
             raise ValueError(
-                f"`pulse` gives {probe.shape[-1]} amplitudes, but `system` has "
-                f"{len(system.controls)} controls. Give one for each; a pulse's array has the "
-                "shape (count, controls)."
+                f"`pulse` gives {amplitudes} amplitudes, but `system` has {controls} controls. "
+                "Give one for each; a pulse's array has the shape (count, controls)."
             )
-        self.traced = is_traced(self.initial, probe, self.knots)
+        self.traced = is_traced(self.initial, probe.consts, self.knots)
 
     def advance(self, grid: Grid, state: Any, quadrature: Quadrature) -> Passage:
         samples = self._sample(quadrature_nodes(grid, quadrature))
@@ -64,7 +65,12 @@ class DrivenFlow(Flow):
         )
 
     def signal(self, times: np.ndarray) -> np.ndarray:
-        return np.asarray(self._sample(times[:, None]))[:, 0] * self._control_norms
+        return np.asarray(self._sample(times)) * self._control_norms
+
+    def _sample(self, times: Any) -> Float[Any, "*times controls"]:
+        if self.traced or self.resolving_steps is not None:
+            return self._pulse(times)
+        return in_batches(self._pulse, np.asarray(times))
 
     @functools.cached_property
     def _control_norms(self) -> np.ndarray:
@@ -90,24 +96,22 @@ def _as_columns_for(system: System, y0: Array) -> Array:
     return y0.reshape(len(y0), -1).astype(jnp.result_type(system.generators(), y0))
 
 
-def _sampler(pulse: Any) -> Callable[[Any], Float[Array, "steps nodes controls"]]:
-    """A user's function is never compiled here. A cached program would miss the changes of the
-    variables that it reads, and every new lambda would wait for the compiler."""
+def _vectorised(pulse: Any) -> Callable[[Any], Float[Array, "*times controls"]]:
     if pulse is None:
         return lambda times: jnp.zeros((*times.shape, 0))
     if isinstance(pulse, Pulse):
-        return pulse if pulse.resolving_steps is None else functools.partial(_call_compiled, pulse)
+        return pulse
     if callable(pulse):
-        return jax.vmap(jax.vmap(functools.partial(amplitudes_of, pulse)))
+        at_each = jax.vmap(functools.partial(amplitudes_of, pulse))
+        return lambda times: _with_shape(at_each(times.ravel()), times.shape)
     raise TypeError(
         f"`pulse` cannot be a {type(pulse).__name__}. Pass a pulse, such as "
         "`pulses.PiecewiseConstant(values, duration)`, or one function of t for all controls."
     )
 
 
-@jax.jit
-def _call_compiled(pulse: Pulse, times: Array) -> Array:
-    return pulse(times)
+def _with_shape(values: Array, shape: tuple[int, ...]) -> Array:
+    return values.reshape(*shape, values.shape[-1])
 
 
 @functools.partial(jax.jit, static_argnames="method")

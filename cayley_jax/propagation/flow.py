@@ -1,6 +1,7 @@
 """A flow is an initial value problem with its scheme, ready to be taken over any grid."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from .._inputs import as_array
+from .._inputs import as_array, promote
 from ..engines import Method
 from ..schemes import Quadrature, Scheme
 from .grid import Grid
@@ -43,7 +44,7 @@ class Flow(abc.ABC):
 
     @abc.abstractmethod
     def signal(self, times: np.ndarray) -> np.ndarray:
-        """`(times, channels)` values that, summed over channels, change by as much as A does."""
+        """`(*times, channels)` values that, summed over channels, change by as much as A does."""
 
     @property
     def signal_cost(self) -> int:
@@ -74,6 +75,13 @@ class Flow(abc.ABC):
 
 def _room_for(outputs: int) -> int:
     return next(room for room in (1, 32, _SMALL_CHUNK, 2048, _LARGE_CHUNK) if room >= outputs)
+
+
+def in_batches(f: Callable[[Array], Array], times: np.ndarray, size: int = 2**15) -> np.ndarray:
+    """`f` at concrete times, always `size` at once: JAX compiles anew for every new shape."""
+    batches = np.resize(times, (-(-times.size // size), size))
+    values = np.concatenate([np.asarray(f(promote(batch))) for batch in batches])
+    return values[: times.size].reshape(*times.shape, values.shape[-1])
 
 
 def read_state(y0: Any, size: int) -> Inexact[Array, "n *columns"]:

@@ -15,6 +15,7 @@ from ..schemes import Cayley6, Quadrature
 from .flow import (
     Flow,
     Passage,
+    in_batches,
     read_scheme,
     read_state,
     restore_mean,
@@ -58,7 +59,7 @@ class GeneralFlow(Flow):
         return self._compiled_advance(grid, state, quadrature)
 
     def signal(self, times: np.ndarray) -> np.ndarray:
-        return np.asarray(self._compiled_signal(times))
+        return in_batches(self._compiled_signal, times, min(2**26 // self.signal_cost + 1, 2**15))
 
     @property
     def signal_cost(self) -> int:

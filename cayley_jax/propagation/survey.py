@@ -19,7 +19,7 @@ from .grid import make_grid
 _POINTS = (1 - np.cos(np.linspace(0, np.pi, 33))) / 2
 _POLYNOMIALS = chebyshev.chebvander(2 * _POINTS - 1, 15)
 _TO_REMAINDER = np.eye(len(_POINTS)) - _POLYNOMIALS @ np.linalg.pinv(_POLYNOMIALS)
-_BATCH = 1024
+_BATCH = 2**15 // len(_POINTS)
 
 
 class Survey(NamedTuple):
@@ -79,8 +79,7 @@ def _remainders(flow: Flow, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
     for at in range(0, len(starts), _BATCH):
         start, end = starts[at : at + _BATCH, None], ends[at : at + _BATCH, None]
         times = start + (end - start) * _POINTS
-        padded = np.resize(times, _BATCH * len(_POINTS))  # one shape, so it compiles once
-        values = flow.signal(padded)[: times.size].T.reshape(-1, *times.shape)
+        values = np.moveaxis(flow.signal(times), -1, 0)
         require_finite(values, times, flow.name)
         slopes = np.abs(np.diff(values)).sum(axis=-1) / (end - start)[:, 0]
         noise = 4 * np.abs(values).max(axis=-1) + slopes * np.abs(times).max(axis=-1)

@@ -29,7 +29,7 @@ def read_bounds(bounds: Any, values: Array, name: str) -> Bounds | None:
         ) from error
     limits = promote(low), promote(high)
     if not is_traced(limits):
-        _check(*map(np.asarray, limits), values, name)
+        _check(np.asarray(limits[0]), np.asarray(limits[1]), values, name)
     return limits
 
 

@@ -23,11 +23,10 @@ class Pulse(eqx.Module):
 
     def __call__(self, t: ArrayLike) -> Float[Array, "*times controls"]:
         """The amplitudes at a time, or at each of an array of times."""
-        times = jnp.asarray(t, float)
-        inside = jax.vmap(self._amplitudes)(clip(times, 0, self.duration).ravel())
-        inside = inside.reshape(*times.shape, inside.shape[-1])
-        outside = (times < 0) | (times > self.duration)
-        return spoil(jnp.where(outside[..., None], 0, inside), self.duration > 0)
+        # A user's function is never compiled here: a cached program would miss the changes of
+        # the variables that it reads, and every new lambda would wait for the compiler.
+        evaluate = _evaluate if self.resolving_steps is None else _evaluate_compiled
+        return evaluate(self, jnp.asarray(t, float))
 
     @property
     @abc.abstractmethod
@@ -61,12 +60,32 @@ class Pulse(eqx.Module):
         values = self((np.arange(count) + 0.5) * dt)
         bounds = getattr(self, "bounds", None)
         if bounds is not None:
-            values = clip(values, *bounds)
+            values = np.clip(np.asarray(values), *np.asarray(bounds))
         return PiecewiseConstant(values, count * dt, bounds)
 
     def _equal_pieces(self, count: int) -> Float[np.ndarray | Array, " count+1"]:
         duration = self.duration if is_traced(self.duration) else np.asarray(self.duration)
         return duration * np.linspace(0, 1, count + 1).astype(duration.dtype)
+
+
+def _evaluate(pulse: Pulse, times: Array) -> Array:
+    inside = jax.vmap(pulse._amplitudes)(_moved_inside(times, pulse.duration))
+    return _zero_outside(inside, times, pulse.duration)
+
+
+_evaluate_compiled = jax.jit(_evaluate)
+
+
+@jax.jit
+def _moved_inside(times: Array, duration: Array) -> Array:
+    return clip(times, 0, duration).ravel()
+
+
+@jax.jit
+def _zero_outside(values: Array, times: Array, duration: Array) -> Array:
+    values = values.reshape(*times.shape, values.shape[-1])
+    outside = (times < 0) | (times > duration)
+    return spoil(jnp.where(outside[..., None], 0, values), duration > 0)
 
 
 def read_duration(duration: Any) -> Float[Array, ""]:

@@ -55,12 +55,12 @@ class CommutatorFree(Scheme):
     ):
         table, c = read_table(rows, "rows", 2), read_table(poles, "poles", 1, complex)
         unpaired = np.abs(c[:, None] - c.conj()).min(axis=1).max() > TABLE_PRECISION
-        if unpaired or np.any(c.real == 0):
+        if unpaired or np.any(np.real(c) == 0):
             raise ValueError(
                 f"`poles` cannot be {poles}. Give each a real part other than zero, and list "
                 "the conjugate of each complex one too."
             )
-        covered = table[:, 0].sum() * 2 * c.real.sum()
+        covered = table[:, 0].sum() * 2 * np.real(c).sum()
         if abs(covered - 1) > TABLE_PRECISION:
             raise ValueError(
                 f"`rows` and `poles` advance time by {covered} of a step. Make the sum of the "

@@ -49,6 +49,9 @@ class System(eqx.Module):
 class Generator(System):
     """`y' = (drift + sum_j u_j(t) controls[j]) y`, for any square matrices."""
 
+    def __init__(self, drift: Any, controls: Iterable[Any] = ()):
+        super().__init__(drift, controls)
+
     def generators(self) -> Inexact[Array, "controls+1 n n"]:
         return jnp.concatenate([self.drift[None], self.controls])
 
@@ -58,6 +61,9 @@ class Hamiltonian(System):
 
     Units have hbar = 1, so energies are angular frequencies.
     """
+
+    def __init__(self, drift: Any, controls: Iterable[Any] = ()):
+        super().__init__(drift, controls)
 
     def generators(self) -> Inexact[Array, "controls+1 n n"]:
         operators = jnp.concatenate([self.drift[None], self.controls])

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <array>
 #include <vector>
 
 #include "lanes.h"
@@ -13,6 +14,26 @@ namespace cayley {
 template <class T>
 using Block = std::vector<Lanes<T>>;
 
+// The reciprocal of a pivot, as `whole + rest` with a `whole` of 1 or 0. In a short step it is
+// close to 1, and rounding it would make the same error in factor after factor.
+template <class T>
+struct Pivot {
+  Vector<T> whole;
+  Lanes<T> rest;
+
+  static Pivot one_plus(Lanes<T> excess) {
+    const Vector<T> zero{}, whole = squared_modulus(excess) < zero + 1 ? zero + 1 : zero;
+    const Lanes<T> numerator{1 - whole - whole * excess.re, -whole * excess.im};
+    return {whole, numerator * reciprocal(Lanes<T>{1 + excess.re, excess.im})};
+  }
+
+  Lanes<T> divide(Lanes<T> value) const {
+    Lanes<T> quotient = rest * value;
+    add_scaled(quotient, whole, value);
+    return quotient;
+  }
+};
+
 template <class T>
 class Factor {
  public:
@@ -22,7 +43,8 @@ class Factor {
         size_(operators.size()),
         exponent_(operators.entries.size()),
         lu_(envelope_.stored),
-        residual_(size_) {}
+        residual_(size_),
+        pivots_(size_) {}
 
   // W = sum_j weights[j] G_j.
   void assemble(const std::vector<Vector<T>>& weights) {
@@ -51,7 +73,7 @@ class Factor {
         for (Index c = 0; c < width; ++c) refine(pole, y + c * size_, h + c * size_);
       }
       const Complex<T> gain = Complex<T>{2 * pole.re, 0} * reciprocal(pole);
-      for (Index i = 0; i < width * size_; ++i) add_product(y[i], gain, h[i] - y[i]);
+      for (Index i = 0; i < width * size_; ++i) y[i] = y[i] + gain * (h[i] - y[i]);
     }
   }
 
@@ -73,8 +95,8 @@ class Factor {
     return largest;
   }
 
-  // I - cW = LU, with the reciprocals of U's diagonal in its place. For skew-Hermitian W the
-  // Hermitian part of I/c - W is definite, so no pivot can vanish.
+  // I - cW = LU. For skew-Hermitian W the Hermitian part of I/c - W is definite, so no pivot
+  // can vanish.
   void factorise(Complex<T> pole) {
     std::fill(lu_.begin(), lu_.end(), Lanes<T>{});
     for (std::size_t e = 0; e < exponent_.size(); ++e) {
@@ -83,37 +105,41 @@ class Factor {
     }
     for (Index i = 0; i < size_; ++i) {
       Lanes<T>* row = lu_row(i);
-      row[i].re += 1;
       for (Index k = envelope_.first[i]; k < i; ++k) {
         const Lanes<T>* above = lu_row(k);
-        const Lanes<T> multiplier = row[k] = row[k] * above[k];
+        const Lanes<T> multiplier = row[k] = pivots_[k].divide(row[k]);
         const Index last = envelope_.last[k];
         for (Index j = k + 1; j <= last; ++j) subtract_product(row[j], multiplier, above[j]);
       }
-      row[i] = reciprocal(row[i]);
+      pivots_[i] = Pivot<T>::one_plus(row[i]);
     }
   }
 
   // h = (LU)^-1 y, for as many columns at once as keep their sums in registers. h may be y.
+  // The small terms are summed before they meet the large one, which would round them away.
   template <int kWidth>
   void solve(const Lanes<T>* y, Lanes<T>* h) {
     const Index n = size_;
-    Lanes<T> sums[kWidth];
-    const auto eliminate = [&](Lanes<T> coefficient, Index k) {
-      for (int c = 0; c < kWidth; ++c) subtract_product(sums[c], coefficient, h[c * n + k]);
-    };
     for (Index i = 0; i < n; ++i) {
-      const Lanes<T>* row = lu_row(i);
-      for (int c = 0; c < kWidth; ++c) sums[c] = y[c * n + i];
-      for (Index k = envelope_.first[i]; k < i; ++k) eliminate(row[k], k);
-      for (int c = 0; c < kWidth; ++c) h[c * n + i] = sums[c];
+      const auto sums = row_times<kWidth>(i, envelope_.first[i], i, h);
+      for (int c = 0; c < kWidth; ++c) h[c * n + i] = y[c * n + i] - sums[c];
     }
     for (Index i = n - 1; i >= 0; --i) {
-      const Lanes<T>* row = lu_row(i);
-      for (int c = 0; c < kWidth; ++c) sums[c] = h[c * n + i];
-      for (Index k = envelope_.last[i]; k > i; --k) eliminate(row[k], k);
-      for (int c = 0; c < kWidth; ++c) h[c * n + i] = sums[c] * row[i];
+      const auto sums = row_times<kWidth>(i, i + 1, envelope_.last[i] + 1, h);
+      const Pivot<T> pivot = pivots_[i];
+      for (int c = 0; c < kWidth; ++c) h[c * n + i] = pivot.divide(h[c * n + i] - sums[c]);
     }
+  }
+
+  // The entries of row i from `begin` to `end`, times each column of h.
+  template <int kWidth>
+  std::array<Lanes<T>, kWidth> row_times(Index i, Index begin, Index end, const Lanes<T>* h) {
+    const Lanes<T>* row = lu_row(i);
+    std::array<Lanes<T>, kWidth> sums{};
+    for (Index k = begin; k < end; ++k) {
+      for (int c = 0; c < kWidth; ++c) add_product(sums[c], row[k], h[c * size_ + k]);
+    }
+    return sums;
   }
 
   // h += (LU)^-1 (y - (I - cW) h), for one column.
@@ -136,6 +162,7 @@ class Factor {
   const Index size_;
   Block<T> exponent_;  // W, on the operators' entries
   Block<T> lu_, residual_;
+  std::vector<Pivot<T>> pivots_;
   T coupling_ = 0;
 };
 
