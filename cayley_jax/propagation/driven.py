@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .. import engines
 from .._inputs import is_traced
@@ -16,18 +16,9 @@ from ..pulses.function import amplitudes_of
 from ..schemes import Cayley6, CommutatorFree, Quadrature, Scheme
 from ..schemes.named import ConstantStep
 from ..systems import Hamiltonian, System
-from .flow import (
-    Flow,
-    Passage,
-    in_batches,
-    read_scheme,
-    read_state,
-    restore_mean,
-    spectral_bound,
-    speeds,
-    take_out_mean,
-)
-from .grid import Grid, quadrature_nodes
+from .energy import restore_mean, spectral_bound, speeds, take_out_mean
+from .flow import Flow, Passage, as_columns, read_scheme, read_state
+from .grid import Grid, legendre_moments, quadrature_nodes
 
 
 class DrivenFlow(Flow):
@@ -38,7 +29,7 @@ class DrivenFlow(Flow):
         check_system(system)
         self.system = system
         self.y0 = read_state(y0, system.size)
-        self.initial = _as_columns_for(system, self.y0)
+        self.initial = as_columns(self.y0, _generators(system))
         constant = pulse is None or isinstance(pulse, PiecewiseConstant)
         self.scheme = read_scheme(scheme, ConstantStep if constant else Cayley6)
         self.method = engines.choose_method(
@@ -60,8 +51,9 @@ class DrivenFlow(Flow):
 
     def advance(self, grid: Grid, state: Any, quadrature: Quadrature) -> Passage:
         samples = self._sample(quadrature_nodes(grid, quadrature))
+        moments = _moments(grid.edges, samples, quadrature, self.scheme.moment_count)
         return _advance(
-            self.system, samples, grid, self.initial, state, self.scheme, quadrature, self.method
+            self.system, moments, grid.stops, self.initial, state, self.scheme, self.method
         )
 
     def signal(self, times: np.ndarray) -> np.ndarray:
@@ -70,7 +62,7 @@ class DrivenFlow(Flow):
     def _sample(self, times: Any) -> Float[Any, "*times controls"]:
         if self.traced or self.resolving_steps is not None:
             return self._pulse(times)
-        return in_batches(self._pulse, np.asarray(times))
+        return self.in_batches(self._pulse, np.asarray(times))
 
     @functools.cached_property
     def _control_norms(self) -> np.ndarray:
@@ -92,8 +84,8 @@ def _is_unitary_product(system: System, scheme: Scheme) -> bool:
 
 
 @jax.jit
-def _as_columns_for(system: System, y0: Array) -> Array:
-    return y0.reshape(len(y0), -1).astype(jnp.result_type(system.generators(), y0))
+def _generators(system: System) -> Array:
+    return system.generators()
 
 
 def _vectorised(pulse: Any) -> Callable[[Any], Float[Array, "*times controls"]]:
@@ -114,26 +106,28 @@ def _with_shape(values: Array, shape: tuple[int, ...]) -> Array:
     return values.reshape(*shape, values.shape[-1])
 
 
+@functools.partial(jax.jit, static_argnames="count")
+def _moments(
+    edges: Array, samples: Float[Array, "steps nodes controls"], quadrature: Quadrature, count: int
+) -> Float[Array, "steps count controls+1"]:
+    """A_k of step s is `sum_j moments[s, k, j] G_j`. The drift is a control of amplitude 1."""
+    amplitudes = jnp.pad(samples, ((0, 0), (0, 0), (1, 0)), constant_values=1)
+    return legendre_moments(edges, amplitudes, quadrature, count)
+
+
 @functools.partial(jax.jit, static_argnames="method")
 @jax.default_matmul_precision("highest")
 def _advance(
     system: System,
-    samples: Float[Array, "steps nodes controls"],
-    grid: Grid,
+    moments: Float[Array, "steps count controls+1"],
+    stops: Int[Array, " outputs"],
     initial: Array,
     state: Array,
     scheme: Any,
-    quadrature: Quadrature,
     method: engines.Method,
 ) -> Passage:
-    # The drift is a control whose amplitude is 1. A_k of step s is sum_j moments[s, k, j] G_j.
-    amplitudes = jnp.pad(samples, ((0, 0), (0, 0), (1, 0)), constant_values=1)
-    moments = jnp.einsum(
-        "s,kq,sqj->skj", jnp.diff(grid.edges), quadrature.moments(scheme.moment_count), amplitudes
-    )
     generators = system.generators()
     operators, rates = take_out_mean(generators, initial, scheme)
-    stops = jnp.asarray(grid.stops)
     if _is_unitary_product(system, scheme):
         weights = jax.vmap(scheme.exponents)(moments).reshape(-1, len(operators))
         states = engines.product(

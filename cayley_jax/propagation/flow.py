@@ -17,6 +17,8 @@ from .grid import Grid
 # Concrete grids run in chunks of one of these sizes, so memory does not grow with the steps,
 # and a new number of steps compiles nothing.
 _SMALL_CHUNK, _LARGE_CHUNK = 256, 8192
+# The most matrix entries to hold at once for each quadrature node.
+_SAMPLE_ENTRIES = 2**20
 
 
 class Passage(NamedTuple):
@@ -36,6 +38,7 @@ class Flow(abc.ABC):
     traced: bool
     name: str  # of the argument that depends on time
     resolving_steps: int | None  # None for a user's function, which has to be surveyed
+    sample_size: int = 1  # the entries of that function's value, where they are many
     declare: str  # how the user declares breakpoints
 
     @abc.abstractmethod
@@ -46,10 +49,13 @@ class Flow(abc.ABC):
     def signal(self, times: np.ndarray) -> np.ndarray:
         """`(*times, channels)` values that, summed over channels, change by as much as A does."""
 
-    @property
-    def signal_cost(self) -> int:
-        """Roughly the numbers computed for one time of the signal."""
-        return 1
+    def in_batches(self, f: Callable[[Array], Any], times: np.ndarray) -> np.ndarray:
+        """A user's function at concrete times, uncompiled and always as many at once, since JAX
+        prepares its operations anew for every shape."""
+        size = int(np.clip(_SAMPLE_ENTRIES // 8 // self.sample_size, 1, 2**15))
+        batches = np.resize(times, (-(-times.size // size), size))
+        values = np.concatenate([np.asarray(f(promote(batch))) for batch in batches])
+        return values[: times.size].reshape(*times.shape, *values.shape[1:])
 
     def traverse(self, grid: Grid, quadrature: Quadrature | None = None) -> Passage:
         """Takes the initial state over `grid`. A concrete flow gives NumPy arrays."""
@@ -57,6 +63,7 @@ class Flow(abc.ABC):
         if self.traced:
             return self.advance(grid, self.initial, quadrature)
         size = _SMALL_CHUNK if grid.size <= _LARGE_CHUNK // 2 else _LARGE_CHUNK
+        size = min(size, _SAMPLE_ENTRIES // self.sample_size + 1)
         stops, repeats = np.unique(grid.stops, return_inverse=True)
         state = np.asarray(self.initial)
         states, stiffness, angle = [state[None]][: int(stops[0] == 0)], [], 0.0
@@ -77,13 +84,6 @@ def _room_for(outputs: int) -> int:
     return next(room for room in (1, 32, _SMALL_CHUNK, 2048, _LARGE_CHUNK) if room >= outputs)
 
 
-def in_batches(f: Callable[[Array], Array], times: np.ndarray, size: int = 2**15) -> np.ndarray:
-    """`f` at concrete times, always `size` at once: JAX compiles anew for every new shape."""
-    batches = np.resize(times, (-(-times.size // size), size))
-    values = np.concatenate([np.asarray(f(promote(batch))) for batch in batches])
-    return values[: times.size].reshape(*times.shape, values.shape[-1])
-
-
 def read_state(y0: Any, size: int) -> Inexact[Array, "n *columns"]:
     state = as_array(y0, "y0")
     if state.ndim not in (1, 2) or len(state) != size or state.size == 0:
@@ -102,41 +102,7 @@ def read_scheme(scheme: Any, default: type) -> Scheme:
     return scheme or default()
 
 
-def take_out_mean(
-    matrices: Inexact[Array, "count n n"], initial: Array, scheme: Scheme
-) -> tuple[Inexact[Array, "count n n"], Float[Array, " count"]]:
-    """Splits each matrix into `rest + i rate I`, where `rate` is its mean in the initial state.
-
-    A Cayley factor is most accurate near eigenvalue zero, and the levels that matter lie near
-    the state's own energy, which can be far from the middle of the spectrum.
-    """
-    if not (scheme.shift_energy and jnp.iscomplexobj(matrices)):
-        return matrices, jnp.zeros(len(matrices))
-    unit = _normalised(initial)
-    rates = jnp.sum(unit.conj() * (matrices @ unit), axis=(1, 2)).imag
-    return matrices - 1j * rates[:, None, None] * jnp.eye(len(initial)), rates
-
-
-def restore_mean(states: Array, phases: Float[Array, " steps"], stops: Any) -> Array:
-    """Multiplies each state by `exp(i phase)` for every step before it."""
-    if not jnp.iscomplexobj(states):
-        return states
-    # A tree of sums, whose rounding does not build up along the steps.
-    totals = jnp.pad(jax.lax.associative_scan(jnp.add, phases), (1, 0))
-    return states * jnp.exp(1j * totals[stops])[:, None, None]
-
-
-def speeds(matrices: Inexact[Array, "count n n"], initial: Array) -> Float[Array, " count"]:
-    """`|M y0| / |y0|` for each matrix M."""
-    return jnp.linalg.norm(jax.lax.stop_gradient(matrices @ _normalised(initial)), axis=(1, 2))
-
-
-def spectral_bound(matrices: Inexact[Array, "*batch n n"]) -> Float[Array, "*batch"]:
-    """`sqrt(|M^2|)`, which unlike `|M|` hardly depends on the units of the state's components."""
-    frozen = jax.lax.stop_gradient(matrices)
-    return jnp.sqrt(jnp.abs(frozen @ frozen).sum(axis=-1).max(axis=-1))
-
-
-def _normalised(state: Array) -> Array:
-    squared = jnp.sum((state * state.conj()).real)
-    return state / jnp.sqrt(jnp.where(squared > 0, squared, 1))
+@jax.jit
+def as_columns(y0: Array, generator: Array) -> Inexact[Array, "n columns"]:
+    """Complex if the generator is. Being compiled, it is traced whenever `jit` is running."""
+    return y0.reshape(len(y0), -1).astype(jnp.result_type(generator, y0))

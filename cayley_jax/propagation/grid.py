@@ -5,12 +5,13 @@ times go through the same code in `jax.numpy`, where the number of steps cannot 
 them: the grid then ends in spare steps of no length, which the engines skip.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Inexact, Int
 
 from .._inputs import as_real, clip, epsilon, is_traced, promote, spoil
 from ..schemes import Quadrature
@@ -23,7 +24,7 @@ def namespace(*arrays: Any) -> Any:
 class Grid(NamedTuple):
     edges: Float[np.ndarray | Array, " steps+1"]
     stops: Int[np.ndarray | Array, " outputs"]  # the number of steps before each output
-    margin: Any  # times closer than this may differ by rounding alone
+    margin: Any  # see `margin_of`
 
     @property
     def size(self) -> int:
@@ -51,6 +52,17 @@ def quadrature_nodes(grid: Grid, quadrature: Quadrature) -> Float[Array, "steps 
     return clip(inside, -jnp.inf, ends - grid.margin)
 
 
+@functools.partial(jax.jit, static_argnames="count")
+def legendre_moments(
+    edges: Array, samples: Inexact[Array, "steps nodes *shape"], quadrature: Quadrature, count: int
+) -> Inexact[Array, "steps count *shape"]:
+    """`A_1, ..., A_count` of each step, from samples at its `quadrature_nodes`."""
+    to_moments = quadrature.moments(count)
+    return jnp.einsum(
+        "s,kq,sq...->sk...", jnp.diff(edges), to_moments, samples, precision="highest"
+    )
+
+
 def read_times(times: Any) -> Float[Array, " outputs"]:
     given = as_real(times, "times")
     if given.ndim > 1 or (given.ndim == 1 and len(given) < 2):
@@ -74,59 +86,61 @@ def read_times(times: Any) -> Float[Array, " outputs"]:
     return promote(array)
 
 
+def margin_of(times: Any) -> Any:
+    """Times closer than this may differ by rounding alone."""
+    if is_traced(times):
+        return 4 * epsilon() * jnp.abs(jax.lax.stop_gradient(times)).max()
+    return 4 * epsilon() * np.abs(np.asarray(times, float)).max()
+
+
 def make_grid(times: Any, knots: Any, steps: int) -> Grid:
-    """Cuts each interval between outputs and knots into equal steps of at most `span / steps`."""
-    xp = namespace(times, knots)
-    marks, outputs, margin = _marks(times, knots)
-    counts = _counts(marks, outputs, margin, steps)
+    """Equal steps of at most `span / steps` from knot to knot, cut again at the output times."""
+    xp, margin = namespace(times, knots), margin_of(times)
+    traced, times = xp is jnp, xp.asarray(times, float)
+    marks, counts = _pieces(times, xp.asarray(knots, float), steps)
     before = xp.concatenate([xp.zeros(1, int), xp.cumsum(counts)])
-    size = steps + len(counts) if xp is jnp else max(int(before[-1]), 1)
-    index = xp.arange(size + 1)
-    interval = xp.minimum(xp.searchsorted(before, index, side="right"), len(counts)) - 1
-    fraction = (index - before[interval]) / xp.maximum(counts[interval], 1)
-    edges = marks[interval] + fraction * xp.diff(marks)[interval]
-    edges = xp.where(index < before[-1], edges, marks[outputs[-1]])
-    return Grid(edges, before[outputs], margin)
+    index = xp.arange(1, steps + len(counts) if traced else before[-1])
+    piece = xp.minimum(xp.searchsorted(before, index, side="right"), len(counts)) - 1
+    fraction = (index - before[piece]) / xp.maximum(counts[piece], 1)
+    inner = marks[piece] + fraction * xp.diff(marks)[piece]
+
+    # An output replaces an edge that it meets. But a traced knot may part from it, so that
+    # stays, after the output: the empty step between them carries the derivative.
+    nearest = times[xp.minimum(xp.searchsorted(times, inner - margin), len(times) - 1)]
+    kept = (index < before[-1]) & ((abs(nearest - inner) > margin) | (traced & (fraction == 0)))
+    order = xp.argsort(xp.concatenate([times, xp.where(kept, inner + margin, xp.inf)]), stable=True)
+    edges = xp.concatenate([times, xp.where(kept, inner, times[-1])])[order]
+    stops = xp.argsort(order)[: len(times)]
+    return Grid(edges if traced else edges[: stops[-1] + 1], stops, margin)
 
 
 def equivalent_steps(times: Any, knots: Any, steps: int) -> int:
-    """The largest `steps` that gives the same grid: its number of steps, if they are equal."""
+    """Raises `steps` to one for each output interval, then as far as leaves the grid the same."""
+    steps = max(steps, len(times) - 1)
     if is_traced(times, knots):
         return steps
-    marks, outputs, margin = _marks(times, knots)
-    counts = _counts(marks, outputs, margin, steps)
-    if not counts.any():
-        return steps
-    longest = np.max(np.diff(marks)[counts > 0] / counts[counts > 0])
-    nearest = round((marks[outputs[-1]] - marks[outputs[0]]) / longest)
+    times, knots = np.asarray(times, float), np.asarray(knots, float)
+    marks, counts = _pieces(times, knots, steps)
+    longest = np.max(np.diff(marks) / counts.clip(1))
+    nearest = round((times[-1] - times[0]) / longest) if longest > 0 else steps
     for candidate in range(nearest, max(steps, nearest - 2), -1):
-        if np.array_equal(_counts(marks, outputs, margin, candidate), counts):
+        if np.array_equal(_pieces(times, knots, candidate)[1], counts):
             return candidate
     return steps
 
 
-def _marks(times: Any, knots: Any) -> tuple[Any, Any, Any]:
-    """Outputs and knots in order, the places of the outputs among them, and the margin."""
-    xp = namespace(times, knots)
-    times, knots = xp.asarray(times, float), xp.asarray(knots, float)
-    margin = 4 * epsilon() * xp.abs(times).max()
-    if xp is np:
-        following = np.minimum(np.searchsorted(times, knots - margin), len(times) - 1)
-        knots = knots[np.abs(times[following] - knots) > margin]
-    else:
-        margin = jax.lax.stop_gradient(margin)
-    # A traced knot may part from an output that it meets, so both stay, with an empty step
-    # between them that carries the derivative. The knot goes last: that step samples its left.
-    order = xp.argsort(xp.concatenate([times, knots + margin]), stable=True)
-    return xp.concatenate([times, knots])[order], xp.argsort(order)[: len(times)], margin
+def inner_knots(times: Any, knots: Any) -> Any:
+    """Which knots lie between the first time and the last."""
+    margin = margin_of(times)
+    return (knots > times[0] + margin) & (knots < times[-1] - margin)
 
 
-def _counts(marks: Any, outputs: Any, margin: Any, steps: int) -> Any:
-    """The number of steps in each interval between marks."""
-    xp = namespace(marks)
-    lengths, span = xp.diff(marks), marks[outputs[-1]] - marks[outputs[0]]
+def _pieces(times: Any, knots: Any, steps: int) -> tuple[Any, Any]:
+    """The ends of the pieces between knots, and the steps in each. Unused pieces come last."""
+    xp, inside = namespace(times, knots), inner_knots(times, knots)
+    marks = xp.concatenate([times[:1], xp.sort(xp.where(inside, knots, times[-1])), times[-1:]])
+    span = times[-1] - times[0]
     per_time = steps / xp.where(span > 0, span, xp.inf)
-    shares = lengths * per_time - xp.minimum(margin * per_time, 0.25)
-    index = xp.arange(len(lengths))
-    used = (index >= outputs[0]) & (index < outputs[-1]) & ((lengths > 0) | is_traced(marks))
-    return xp.where(used, xp.ceil(xp.clip(xp.nan_to_num(shares), 1, steps)), 0).astype(int)
+    shares = xp.diff(marks) * per_time - xp.minimum(margin_of(times) * per_time, 0.25)
+    counts = xp.ceil(xp.clip(xp.nan_to_num(shares), 1, steps)).astype(int)
+    return marks, xp.where(xp.arange(len(counts)) <= inside.sum(), counts, 0)

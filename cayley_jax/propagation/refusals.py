@@ -36,11 +36,19 @@ def too_many_steps(tol: float, max_steps: int, angle: float) -> ToleranceError:
 
 
 def too_rough(flow: Flow, tol: float, max_steps: int, times: list[float]) -> ToleranceError:
-    places = ", ".join(f"{t:.9g}" for t in times[:6]) + (", ..." if len(times) > 6 else "")
+    limit = f"for `tol={tol:g}` within `max_steps={max_steps}` steps"
+    if not times:
+        return ToleranceError(
+            f"`{flow.name}` varies too fast {limit}. {_SLOW_IT_DOWN}, or raise `max_steps`. If it "
+            "is noisy, compute it in double precision or raise `tol`. If it has very many jumps, "
+            f"declare them as its breakpoints: {flow.declare}."
+        )
+    places = list(dict.fromkeys(f"{t:.9g}" for t in times))
+    listed = ", ".join(places[:6]) + (", ..." if len(places) > 6 else "")
     return ToleranceError(
-        f"`{flow.name}` changes too abruptly near t = {places} for `tol={tol:g}` within "
-        f"`max_steps={max_steps}` steps. If it jumps or has corners, declare their exact times as "
-        f"its breakpoints: {flow.declare}. If it is smooth: {_SLOW_IT_DOWN}, or raise `max_steps`."
+        f"`{flow.name}` changes too abruptly near t = {listed} {limit}. If it jumps or has "
+        f"corners there, declare their exact times as its breakpoints: {flow.declare}. If it is "
+        "smooth, raise `max_steps`."
     )
 
 

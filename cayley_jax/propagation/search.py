@@ -1,5 +1,6 @@
 """Finds few steps whose true error is under a tolerance."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from . import refusals
 from .estimate import Comparison, compare
 from .flow import Flow
 from .grid import equivalent_steps, make_grid
-from .survey import survey
+from .survey import surveys
 
 MAX_STEPS = 4_000_000
 
@@ -31,7 +32,6 @@ class Trial(NamedTuple):
     outputs: Comparison  # at the output times
     difference: float  # the largest, checkpoints included
     unseen: float  # what the pulse may do between the samples
-    factors: int
 
     def meets(self, tol: float) -> bool:
         """Twice the difference bounds the error if halving the steps at least halves it."""
@@ -54,10 +54,12 @@ class Search:
         self.scale = float(np.linalg.norm(flow.initial, axis=0).max()) or 1.0
         if tol < 8 * epsilon() * self.scale:
             raise refusals.below_precision(tol, 8 * epsilon() * self.scale)
-        self.survey = survey(flow, times, 1e-3 * tol / self.scale, max_steps)
+        self.survey = min(
+            surveys(flow, times, 1e-3 * tol / self.scale, max_steps),
+            key=lambda survey: survey.steps_for(tol / 8 / self.scale),
+        )
         least = max(_FIRST_STEPS, min_steps, flow.resolving_steps or 1)
         self.least = min(least, max_steps)
-        self.feasible = False
 
     def run(self) -> Trial:
         failures: list[Trial] = []
@@ -79,6 +81,7 @@ class Search:
 
     def _try(self, steps: int) -> Trial:
         flow = self.flow
+        steps = self.survey.rounded_up(max(steps, len(self.times) - 1))
         grid = make_grid(self.times, flow.knots, steps)
         checkpoints = np.linspace(0, grid.stops[-1], _CHECKPOINTS + 1).astype(int)
         stops = np.union1d(grid.stops, checkpoints)
@@ -90,10 +93,7 @@ class Search:
         )
         steps = equivalent_steps(self.times, flow.knots, steps)
         unseen = self.survey.unseen(steps) * float(outputs.scale)
-        per_step = len(getattr(flow.scheme, "rows", "..")) * len(flow.scheme.poles or "..")
-        return Trial(
-            steps, outputs, float(everywhere.differences.max()), unseen, grid.size * per_step
-        )
+        return Trial(steps, outputs, float(everywhere.differences.max()), unseen)
 
     def _predict(self, trial: Trial) -> int:
         """The steps that would use about half of the allowance, going by the scheme's order."""
@@ -108,7 +108,9 @@ class Search:
         scale = float(trial.outputs.scale) if trial.converging else self.scale
         least = self.survey.steps_for(self.tol / 8 / scale)
         if least > self.max_steps:
-            raise refusals.too_rough(self.flow, self.tol, self.max_steps, self.survey.rough_times())
+            raise refusals.too_rough(
+                self.flow, self.tol, self.max_steps, self.survey.rough_times(self.max_steps)
+            )
         if trial.converging:
             steps = max(self._predict(trial), math.ceil(1.25 * trial.steps))
         else:
@@ -116,24 +118,24 @@ class Search:
             steps = max(least, math.ceil(trial.steps * max(3, 1.2 * math.sqrt(saturation))))
 
         # A prediction from one trial can be well off, unless it is from near the limit.
-        hopeless = trial.steps >= self.max_steps or steps > 4 * self.max_steps
+        hopeless = trial.steps + self.survey.period > self.max_steps or steps > 4 * self.max_steps
         if steps > _COSTLY_STEPS and not np.isfinite(trial.difference):
             raise refusals.diverged(self.max_steps)
-        if hopeless or (steps > _COSTLY_STEPS and not self._is_feasible(steps)):
+        in_reach = steps <= _COSTLY_STEPS or (trial.converging and 8 * steps > self.max_steps)
+        if hopeless or not (in_reach or self._is_feasible):
             angle = max(trial.outputs.angle, 10 * trial.outputs.saturation * trial.steps**2)
             raise refusals.too_many_steps(self.tol, self.max_steps, angle)
         floor = max(epsilon() * scale * (trial.outputs.angle + 4), _stalled_at(failures))
         if floor > 0.8 * self.tol:
             raise refusals.below_precision(self.tol, floor, trial.outputs.angle)
-        return min(steps, self.max_steps)
+        return min(steps, self.max_steps - self.max_steps % self.survey.period)
 
-    def _is_feasible(self, next_steps: int) -> bool:
+    @functools.cached_property
+    def _is_feasible(self) -> bool:
         """Runs a few short windows of the finest grid allowed, and scales their error up.
 
         That errs on the high side, since errors also cancel, hence the wide margin.
         """
-        if self.feasible or self.max_steps < 8 * next_steps:
-            return True
         window, span = 16, self.times[-1] - self.times[0]
         share = window / self.max_steps
         errors = []
@@ -141,8 +143,7 @@ class Search:
             ends = self.times[0] + span * np.array([place, place + share])
             pilot = compare(self.flow, make_grid(ends, self.flow.knots, window))
             errors.append(pilot.differences.max() - 50 * window * epsilon() * pilot.scale)
-        self.feasible = not np.mean(errors) / share > 100 * self.tol
-        return self.feasible
+        return not np.mean(errors) / share > 100 * self.tol
 
 
 def _stalled_at(failures: list[Trial]) -> float:
@@ -151,7 +152,7 @@ def _stalled_at(failures: list[Trial]) -> float:
         return 0
     first, *later = failures[-3:]
     for trial in later:
-        within_rounding = trial.difference < 4 * epsilon() * trial.factors * trial.outputs.scale
+        within_rounding = trial.difference < 16 * epsilon() * trial.steps * trial.outputs.scale
         if not (trial.converging and within_rounding and trial.difference > 0.7 * first.difference):
             return 0
     return 2 * min(trial.difference for trial in failures[-3:]) + first.outputs.rounding

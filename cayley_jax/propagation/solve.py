@@ -20,7 +20,7 @@ from .general import GeneralFlow
 from .grid import Grid, equivalent_steps, make_grid, quadrature_nodes, read_times
 from .search import MAX_STEPS, Search, default_tolerance
 from .solution import Solution
-from .survey import require_finite, survey
+from .survey import require_finite, surveys
 
 _SINGULAR = (
     "The solution is not finite. A Cayley factor I - cW is singular, which happens when a step "
@@ -140,8 +140,9 @@ def _take_steps(flow: Flow, times: Array, steps: int, estimate_error: bool) -> t
     if not np.isfinite(states).all():
         _blame_inputs(flow, grid)
     if error is not None:
-        looked = survey(flow, np.asarray(times, float), 1e-3 * float(error), steps)
-        error = error + looked.unseen(steps) * np.linalg.norm(states, axis=1).max()
+        looks = surveys(flow, np.asarray(times, float), 1e-3 * float(error), max(steps, MAX_STEPS))
+        unseen = min(survey.unseen(steps) for survey in looks)
+        error = error + unseen * np.linalg.norm(states, axis=1).max() if unseen else error
     return states, error
 
 

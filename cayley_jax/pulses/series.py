@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -29,6 +30,11 @@ class SineSeries(Pulse):
         return (len(self.coefficients) + 1) // 2
 
     def _amplitudes(self, t: Float[Array, ""]) -> Float[Array, " controls"]:
-        harmonics = jnp.arange(1, len(self.coefficients) + 1)
-        sines = jnp.sin(harmonics * (jnp.pi * t / self.duration))
+        sines = _sines(jnp.pi * t / self.duration, len(self.coefficients))
         return jnp.matmul(sines, as_columns(self.coefficients), precision="highest")
+
+
+def _sines(x: Float[Array, ""], count: int) -> Float[Array, " count"]:
+    """`sin(x), sin(2x), ...`, from powers of `exp(ix)`, which cost far less than sines."""
+    turn = jax.lax.complex(jnp.cos(x), jnp.sin(x))
+    return jax.lax.scan(lambda power, _: (power * turn, power.imag), turn, length=count)[1]

@@ -77,7 +77,7 @@ class Adjoint {
     Group<T> group(product_, index, product_.columns);
     for (Index tick = product_.segment_length() - 1; tick >= 0; --tick) {
       add_inner_seeds(group, tick, group.states.data());
-      group.retreat(tick, [](Complex<T>) {});
+      group.retreat(tick, [](Complex<T>, const Block<T>&) {});
     }
     for (int lane = 0; lane < kLanes<T>; ++lane) {
       read_lane(group.states.data(), lane, count_, costates_[group.segment(lane)].data());
@@ -110,7 +110,9 @@ class Adjoint {
     const Index operators = product_.operators.count();
     for (Index tick = product_.segment_length() - 1; tick >= 0; --tick) {
       add_inner_seeds(group, tick, costate);
-      group.retreat(tick, [&](Complex<T> pole) { sensitivity.add_factor(pole, group.solved); });
+      group.retreat(tick, [&](Complex<T> pole, const Block<T>& solved) {
+        sensitivity.add_factor(pole, solved);
+      });
       for (Index j = 0; j < operators; ++j) {
         const Vector<T> cotangent = sensitivity.of_weight(j);
         for (int lane = 0; lane < kLanes<T>; ++lane) {

@@ -43,6 +43,7 @@ class Factor {
         size_(operators.size()),
         exponent_(operators.entries.size()),
         lu_(envelope_.stored),
+        scratch_(kPanel * size_),
         residual_(size_),
         pivots_(size_) {}
 
@@ -58,26 +59,27 @@ class Factor {
   }
 
   // With h = (I - cW)^-1 y, the factor takes y to y + (1 + conj(c)/c) (h - y).
-  // Leaves h in `solved`, which has the size of `states`.
-  void apply(Complex<T> pole, Block<T>& states, Block<T>& solved) {
+  // Leaves h in `solved`, if that is not null.
+  void apply(Complex<T> pole, Block<T>& states, Lanes<T>* solved = nullptr) {
     factorise(pole);
+    const Complex<T> gain = Complex<T>{2 * pole.re, 0} * reciprocal(pole);
+    const bool strong = coupling_ * squared_modulus(pole) > kStrongCoupling;
     const Index columns = states.size() / size_;
-    for (Index column = 0; column < columns; column += 4) {
-      Lanes<T>*y = &states[column * size_], *h = &solved[column * size_];
-      const Index width = std::min<Index>(columns - column, 4);
-      if (width == 1) solve<1>(y, h);
-      if (width == 2) solve<2>(y, h);
-      if (width == 3) solve<3>(y, h);
-      if (width == 4) solve<4>(y, h);
-      if (coupling_ * squared_modulus(pole) > kStrongCoupling) {
-        for (Index c = 0; c < width; ++c) refine(pole, y + c * size_, h + c * size_);
-      }
-      const Complex<T> gain = Complex<T>{2 * pole.re, 0} * reciprocal(pole);
+    // Panels of even width, since a narrow one would wait on its own results.
+    for (Index at = 0, panels = (columns + kPanel - 1) / kPanel; panels > 0; --panels) {
+      const Index width = (columns - at) / panels;
+      Lanes<T>* y = &states[at * size_];
+      Lanes<T>* h = solved ? solved + at * size_ : scratch_.data();
+      solve_panel(width, y, h);
+      for (Index c = 0; strong && c < width; ++c) refine(pole, y + c * size_, h + c * size_);
       for (Index i = 0; i < width * size_; ++i) y[i] = y[i] + gain * (h[i] - y[i]);
+      at += width;
     }
   }
 
  private:
+  // The columns whose sums fit in registers together.
+  static constexpr int kPanel = 5;
   // Without pivoting, rounding errors grow as the square of the off-diagonal part of cW.
   // Above this value of that square, iterative refinement wins the digits back.
   static constexpr T kStrongCoupling = 1e3;
@@ -115,7 +117,15 @@ class Factor {
     }
   }
 
-  // h = (LU)^-1 y, for as many columns at once as keep their sums in registers. h may be y.
+  template <int kWidth = kPanel>
+  void solve_panel(Index width, const Lanes<T>* y, Lanes<T>* h) {
+    if constexpr (kWidth > 1) {
+      if (width < kWidth) return solve_panel<kWidth - 1>(width, y, h);
+    }
+    solve<kWidth>(y, h);
+  }
+
+  // h = (LU)^-1 y, where h may be y.
   // The small terms are summed before they meet the large one, which would round them away.
   template <int kWidth>
   void solve(const Lanes<T>* y, Lanes<T>* h) {
@@ -161,7 +171,7 @@ class Factor {
   const Envelope& envelope_;
   const Index size_;
   Block<T> exponent_;  // W, on the operators' entries
-  Block<T> lu_, residual_;
+  Block<T> lu_, scratch_, residual_;
   std::vector<Pivot<T>> pivots_;
   T coupling_ = 0;
 };

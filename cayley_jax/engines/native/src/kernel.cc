@@ -84,25 +84,26 @@ ffi::Error call_forward(ffi::ThreadPool pool, Input operators, Input weights, In
 ffi::Error call_adjoint(ffi::ThreadPool pool, Input operators, Input weights, Input poles,
                         Input stops, Input initial, Input propagators, Input d_states,
                         Output d_operators, Output d_weights, Output d_initial) {
-  return for_members(pool, *d_initial, 2, [&](auto real, const Member& member, const Workers& team) {
-    using T = decltype(real);
-    using C = Complex<T>;
-    const auto product = read_product<T>(member, {operators, weights, poles, stops, initial},
-                                         axis(propagators, -3));
-    const Index n = product.size(), columns = product.columns;
-    const Index count = product.operators.count(), rows = axis(weights, -2);
-    Cotangents<T> result{nullptr, member.output<T>(*d_weights, {rows, count}),
-                         member.output<C>(*d_initial, {n, columns})};
-    std::fill_n(result.weights, rows * count, T{});
-    if (axis(*d_operators, -3) > 0) {
-      result.operators = member.output<C>(*d_operators, {count, n, n});
-      std::fill_n(result.operators, count * n * n, C{});
-    }
-    Adjoint<T>(product, member.input<C>(initial, {n, columns}),
-               member.input<C>(propagators, {product.segments(), n, n}),
-               member.input<C>(d_states, {axis(stops, -1), n, columns}))
-        .run(team, result);
-  });
+  return for_members(
+      pool, *d_initial, 2, [&](auto real, const Member& member, const Workers& team) {
+        using T = decltype(real);
+        using C = Complex<T>;
+        const auto product = read_product<T>(member, {operators, weights, poles, stops, initial},
+                                             axis(propagators, -3));
+        const Index n = product.size(), columns = product.columns;
+        const Index count = product.operators.count(), rows = axis(weights, -2);
+        Cotangents<T> result{nullptr, member.output<T>(*d_weights, {rows, count}),
+                             member.output<C>(*d_initial, {n, columns})};
+        std::fill_n(result.weights, rows * count, T{});
+        if (axis(*d_operators, -3) > 0) {
+          result.operators = member.output<C>(*d_operators, {count, n, n});
+          std::fill_n(result.operators, count * n * n, C{});
+        }
+        Adjoint<T>(product, member.input<C>(initial, {n, columns}),
+                   member.input<C>(propagators, {product.segments(), n, n}),
+                   member.input<C>(d_states, {axis(stops, -1), n, columns}))
+            .run(team, result);
+      });
 }
 
 // The thread pool, then the five Arguments.

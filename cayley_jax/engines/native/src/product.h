@@ -64,7 +64,6 @@ class Group {
  public:
   Group(const Product<T>& product, Index index, Index columns)
       : states(product.size() * columns),
-        solved(states.size()),
         weights(product.operators.count()),
         product_(product),
         factor_(product.operators),
@@ -77,17 +76,18 @@ class Group {
 
   void advance(Index tick) {
     load(tick);
-    for (Complex<T> pole : product_.poles) factor_.apply(pole, states, solved);
+    for (Complex<T> pole : product_.poles) factor_.apply(pole, states);
   }
 
-  // Undoes `advance`, and calls after_factor(pole) while `solved` is that factor's.
+  // Undoes `advance`, and calls after_factor(pole, solved) for each factor.
   // The inverse of the factor with pole c is the factor with pole -conj(c).
   template <class AfterFactor>
   void retreat(Index tick, AfterFactor after_factor) {
     load(tick);
+    solved_.resize(states.size());
     for (auto pole = product_.poles.rbegin(); pole != product_.poles.rend(); ++pole) {
-      factor_.apply({-pole->re, pole->im}, states, solved);
-      after_factor(*pole);
+      factor_.apply({-pole->re, pole->im}, states, solved_.data());
+      after_factor(*pole, solved_);
     }
   }
 
@@ -102,7 +102,7 @@ class Group {
     }
   }
 
-  Block<T> states, solved;
+  Block<T> states;
   std::vector<Vector<T>> weights;
 
  private:
@@ -121,6 +121,7 @@ class Group {
 
   const Product<T>& product_;
   Factor<T> factor_;
+  Block<T> solved_;
   const Index first_segment_, length_;
   const bool has_inner_stops_;
 };

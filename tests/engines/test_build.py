@@ -1,0 +1,88 @@
+"""Building and caching the kernel. Most tests swap in a one-line kernel, which builds at once."""
+
+import os
+
+import pytest
+
+from cayley_jax.engines.native import build
+from tests.support import finish, start_python
+
+PROPAGATE = """
+    import jax; jax.config.update("jax_enable_x64", True)
+    import math, warnings, cayley_jax as cj
+    warnings.simplefilter("always")
+    for steps in (8, 9):
+        solution = cj.propagate(cj.Hamiltonian([[0, 1], [1, 0]]), None, [1, 0], 1, steps=steps)
+        assert abs(solution.final[0] - math.cos(1)) < 1e-14
+    print(solution.engine)
+"""
+
+
+@pytest.fixture
+def cache(tmp_path, monkeypatch):
+    sources = tmp_path / "src"
+    sources.mkdir()
+    (sources / "kernel.cc").write_text(
+        'extern "C" __attribute__((visibility("default"))) int answer() { return 42; }'
+    )
+    monkeypatch.setattr(build, "_SOURCES", sources)
+    monkeypatch.setenv("CAYLEY_JAX_CACHE_DIR", str(tmp_path / "cache"))
+    return tmp_path / "cache"
+
+
+def builds(capsys):
+    assert build.load_library().answer() == 42
+    return "building the native engine" in capsys.readouterr().err
+
+
+def test_it_builds_once_for_each_source_and_setting(cache, capsys, monkeypatch):
+    assert builds(capsys)
+    assert not builds(capsys)
+    monkeypatch.setenv("CAYLEY_JAX_CXXFLAGS", "-DOTHER")
+    assert builds(capsys)
+    (build._SOURCES / "more.h").write_text("// changed")
+    assert builds(capsys)
+    assert len(list(cache.iterdir())) == 3
+
+
+@pytest.mark.parametrize("kept", [0, 0.3, 0.99])
+def test_a_damaged_file_is_built_again(cache, capsys, kept):
+    assert builds(capsys)
+    (library,) = cache.iterdir()
+    content = library.read_bytes()
+    library.unlink()
+    library.write_bytes(content[: int(kept * len(content))])
+    assert builds(capsys)
+    assert not builds(capsys)
+
+
+def test_an_unwritable_cache_is_harmless(cache, capsys):
+    cache.write_text("a file, where a directory should be")
+    assert build.load_library().answer() == 42
+    assert "CAYLEY_JAX_CACHE_DIR" in capsys.readouterr().err
+
+
+def test_a_failed_build_shows_the_compilers_words(cache):
+    (build._SOURCES / "kernel.cc").write_text("#error on purpose")
+    with pytest.raises(build.BuildError, match=r"(?s)C\+\+17 compiler.*on purpose"):
+        build.load_library()
+
+
+def test_two_processes_may_start_together(tmp_path):
+    processes = [start_python(PROPAGATE, CAYLEY_JAX_CACHE_DIR=tmp_path) for _ in range(2)]
+    assert [finish(process)[0] for process in processes] == ["native\n"] * 2
+    assert all(name.startswith("kernel-") for name in os.listdir(tmp_path))
+    assert finish(start_python(PROPAGATE, CAYLEY_JAX_CACHE_DIR=tmp_path)) == ("native\n", "")
+
+
+def test_without_a_compiler(tmp_path):
+    insist = """
+    try:
+        cj.propagate(cj.Hamiltonian([[1]]), None, [1], 1, engine="native")
+    except RuntimeError as error:
+        print(error)
+    """
+    out, err = finish(start_python(PROPAGATE + insist, PATH=tmp_path, CXX=""))
+    assert out.startswith("scan\n")
+    assert "apt install g++" in out
+    assert err.count("no working C++ compiler") == 1

@@ -1,0 +1,62 @@
+"""What cannot be done is refused early, with its cause and its remedy."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import cayley_jax as cj
+from cayley_jax.propagation.flow import Flow
+from tests.support import UP, X, Z, hermitian
+
+
+@pytest.fixture
+def steps_taken(monkeypatch):
+    taken, traverse = [], Flow.traverse
+
+    def counting(flow, grid, quadrature=None):
+        taken.append(grid.size)
+        return traverse(flow, grid, quadrature)
+
+    monkeypatch.setattr(Flow, "traverse", counting)
+    return taken
+
+
+@pytest.mark.parametrize("tol", [1e-20, 1e-16, 3e-15])
+def test_a_tolerance_below_the_precision(tol, steps_taken):
+    with pytest.raises(cj.ToleranceError, match=r"below what double precision allows.*Raise `tol`"):
+        cj.propagate(cj.Hamiltonian(Z, [X]), jnp.sin, UP, 20, tol=tol)
+    assert sum(steps_taken) < 1000
+
+
+def test_a_phase_too_large_for_the_precision():
+    with pytest.raises(cj.ToleranceError, match=r"phase.*units.*rotating frame"):
+        cj.propagate(cj.Hamiltonian(Z + 1e10 * np.eye(2)), None, UP, 10)
+
+
+@pytest.mark.parametrize("frequency", [1e6, 1e7, 1e9])
+@pytest.mark.parametrize("tol", [1e-4, 1e-8])
+def test_mismatched_units(frequency, tol, steps_taken):
+    rng = np.random.default_rng(0)
+    system = cj.Hamiltonian(frequency * hermitian(rng, 20), [hermitian(rng, 20)])
+    with pytest.raises(cj.ToleranceError, match=r"max_steps=4000000.*units.*rotating frame"):
+        cj.propagate(system, cj.pulses.SineSeries([1], 100), np.eye(20)[0], 100, tol=tol)
+    assert sum(steps_taken) < 10_000
+
+
+def test_a_carrier_too_fast_to_follow(steps_taken):
+    with pytest.raises(cj.ToleranceError, match=r"units.*rotating frame.*max_steps"):
+        cj.propagate(cj.Hamiltonian(Z, [X]), lambda t: jnp.cos(1e9 * t), UP, 10)
+    assert sum(steps_taken) < 1000
+
+
+def test_the_limit_is_adjustable():
+    arguments = cj.Hamiltonian(30 * Z, [X]), cj.pulses.SineSeries([9], 20), np.eye(2), 20
+    needed = cj.propagate(*arguments).steps
+    assert cj.propagate(*arguments, max_steps=needed).steps <= needed
+    with pytest.raises(cj.ToleranceError, match=rf"max_steps={needed // 2}.*raise `max_steps`"):
+        cj.propagate(*arguments, max_steps=needed // 2)
+
+
+def test_a_solution_that_overflows():
+    with pytest.raises(cj.ToleranceError, match=r"overflows|absolute"):
+        cj.propagate(cj.Generator([[1.0]]), None, [1], 1000)
