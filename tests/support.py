@@ -89,7 +89,7 @@ def by_exponentials(hamiltonians, edges, y0, times):
 
 def central_difference(f, step=1e-5):
     """The derivative of f at 0, to fourth order."""
-    return (8 * (f(step) - f(-step)) - (f(2 * step) - f(-2 * step))) / (12 * step)
+    return np.asarray(8 * (f(step) - f(-step)) - (f(2 * step) - f(-2 * step))) / (12 * step)
 
 
 class DrivenSpin:

@@ -47,7 +47,7 @@ class DrivenFlow(Flow):
                 f"`pulse` gives {amplitudes} amplitudes, but `system` has {controls} controls. "
                 "Give one for each; a pulse's array has the shape (count, controls)."
             )
-        self.traced = is_traced(self.initial, probe.consts, self.knots)
+        self.traced = is_traced(system, self.initial, probe.consts, self.knots)
 
     def advance(self, grid: Grid, state: Any, quadrature: Quadrature) -> Passage:
         samples = self._sample(quadrature_nodes(grid, quadrature))

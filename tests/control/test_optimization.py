@@ -50,7 +50,7 @@ def test_any_optimizer(optimizer, engine):
     result = optimize(guess, optimizer=optimizer, engine=engine)
     assert (result.converged, result.engine, type(result.pulse)) == (True, engine, BSpline)
     assert len(result.history) == result.iterations + 1
-    assert result.history[0] == pytest.approx(cj.cost(SYSTEM, guess, HADAMARD), abs=1e-3)
+    assert result.history[0] == pytest.approx(true_cost(SYSTEM, guess, HADAMARD), abs=1e-3)
     assert result.cost == pytest.approx(true_cost(SYSTEM, result.pulse, HADAMARD), abs=1e-9)
 
 

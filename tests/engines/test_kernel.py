@@ -104,7 +104,7 @@ def test_nested_batches_share_arguments():
 @pytest.mark.parametrize("poison", [np.nan, np.inf])
 def test_values_that_are_not_finite_come_out_as_nan(poison):
     operators, weights, initial, _, poles = random_product(2, 6)
-    weights[0] = poison
+    operators, weights[0] = operators + 1j * np.eye(6), poison
     stops, seeds = np.array([len(weights)]), initial[None]
     assert np.isnan(compiled(operators, weights, initial, stops, seeds, poles)[0]).any()
 

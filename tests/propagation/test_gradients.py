@@ -40,7 +40,7 @@ def check(f, inputs, directions):
         (SineSeries, {"scheme": cj.schemes.CMT()}),
         (SineSeries, {"scheme": cj.schemes.CFET4()}),
     ],
-    ids=str,
+    ids=["native", "scan", "checkpoint", "slots", "sines", "CMT", "CFET4"],
 )
 def test_with_respect_to_everything(kind, options):
     rng = np.random.default_rng(0)

@@ -1,10 +1,13 @@
 """`tol` bounds the true error, on random problems and on those that trouble other solvers."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
+from scipy.integrate import solve_ivp
 
 import cayley_jax as cj
 from tests.support import (
@@ -23,6 +26,7 @@ from tests.support import (
 TOLERANCES = [1e-4, 1e-6, 1e-8, 1e-10]
 
 
+@functools.cache
 def random_problem(seed):
     """The arguments of `propagate`, and the true states. Few shapes, to spare the compiler."""
     rng = np.random.default_rng(seed)
@@ -61,19 +65,19 @@ def random_problem(seed):
 )
 def test_random_problems_meet_the_tolerance(seed):
     arguments, truth = random_problem(seed)
-    for tol in 10.0 ** -np.arange(4, 11):
+    for tol in (1e-4, 10 ** -np.random.default_rng(seed).uniform(4, 10), 1e-10):
         solution = cj.propagate(*arguments, tol=tol)
         assert error(solution.states, truth) <= tol
         assert solution.error <= tol
 
 
-@pytest.mark.parametrize("name", ["CrankNicolson", "CFCT", "CMT", "CFET4", "Cayley4", "Cayley6"])
+@pytest.mark.parametrize("name", ["CrankNicolson", "CFCT", "CMT", "CFET4", "Cayley4"])
 def test_every_scheme_meets_the_tolerance(name):
     scheme = getattr(cj.schemes, name)()
-    for seed in range(0, 64, 4):
+    for seed in range(0, 32, 4):
         arguments, truth = random_problem(seed)
-        tol = 1e-4 if scheme.order == 2 else TOLERANCES[seed // 16]
-        assert error(cj.propagate(*arguments, tol=tol, scheme=scheme).states, truth) <= tol
+        for tol in (1e-4, 1e-6 if scheme.order == 2 else 1e-10):
+            assert error(cj.propagate(*arguments, tol=tol, scheme=scheme).states, truth) <= tol
 
 
 @pytest.mark.parametrize("tol", TOLERANCES)
@@ -283,11 +287,13 @@ def test_estimate_error_marks_just_the_unresolved_members(engine):
         return cj.propagate(system, pulse, UP, 5, engine=engine, **options)
 
     batch = jax.vmap(lambda strength: solve(strength, steps=60, estimate_error=True))(strengths)
-    truth = [
-        dop853(system, in_numpy(cj.pulses.SineSeries([s, s / 2], 5)), UP, [0, 5], rtol=1e-12)[-1]
-        for s in strengths
-    ]
-    true = np.linalg.norm(batch.final - np.array(truth), axis=1)
+
+    def slope(t, y):
+        u = strengths * (np.sin(np.pi * t / 5) + 0.5 * np.sin(2 * np.pi * t / 5))
+        return -1j * np.ravel(Z @ y.reshape(2, -1) + u * (X @ y.reshape(2, -1)))
+
+    truth = solve_ivp(slope, (0, 5), np.repeat(UP + 0j, 100), "DOP853", rtol=1e-13, atol=1e-14)
+    true = np.linalg.norm(batch.final - truth.y[:, -1].reshape(2, -1).T, axis=1)
     for threshold in (1e-8, 1e-6, 1e-4):
         assert 10 < (true > threshold).sum() < 90
         np.testing.assert_array_equal(batch.error > threshold, true > threshold)

@@ -1,0 +1,45 @@
+PYTHON ?= python3
+BIN := .venv/bin
+# One BLAS thread for each test process: the matrices are small, and the cores are shared.
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q
+SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all -D_GLIBCXX_ASSERTIONS -O1 -g
+
+.PHONY: demo test test-slow sanitize lint benchmarks
+
+demo: .venv/installed
+	$(BIN)/cayley-jax cnot --out out
+
+test: .venv/installed-dev
+	$(PYTEST) -n auto --maxprocesses 8 --dist worksteal
+
+test-slow: .venv/installed-dev
+	$(PYTEST) -n auto --maxprocesses 8 --dist worksteal -m slow
+
+# GCC on Linux. Python is not instrumented, so the sanitiser's runtime is loaded ahead of it,
+# and leaks are not looked for: the interpreter never frees everything.
+sanitize: .venv/installed-dev
+	CAYLEY_JAX_CXXFLAGS="$(SANITIZERS)" ASAN_OPTIONS=detect_leaks=0 \
+	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
+	$(PYTEST) --capture=sys tests/engines/test_kernel.py
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/pyright
+	$(BIN)/clang-format --dry-run --Werror cayley_jax/engines/native/src/*
+
+benchmarks: .venv/installed-dev
+	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/memory.py
+	$(BIN)/python benchmarks/example1.py
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+.venv/installed-dev: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@ .venv/installed
