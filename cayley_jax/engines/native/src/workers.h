@@ -3,11 +3,13 @@
 
 #include <algorithm>
 #include <atomic>
+#include <chrono>
 #include <condition_variable>
 #include <exception>
 #include <functional>
 #include <memory>
 #include <mutex>
+#include <thread>
 
 #include "lanes.h"
 #include "xla/ffi/api/ffi.h"
@@ -51,7 +53,12 @@ class Workers {
       }
     }
 
+    // The others finish at about the same time, sooner than a sleeping thread is woken.
     void wait() {
+      const auto deadline = std::chrono::steady_clock::now() + std::chrono::microseconds(500);
+      while (done_ < count_ && std::chrono::steady_clock::now() < deadline) {
+        std::this_thread::yield();
+      }
       std::unique_lock lock(mutex_);
       finished_.wait(lock, [this] { return done_ == count_; });
       if (failure_) std::rethrow_exception(failure_);
@@ -60,8 +67,7 @@ class Workers {
    private:
     const Index count_;
     const std::function<void(Index)> task_;
-    std::atomic<Index> next_{0};
-    Index done_ = 0;
+    std::atomic<Index> next_{0}, done_{0};
     std::exception_ptr failure_;
     std::mutex mutex_;
     std::condition_variable finished_;

@@ -1,0 +1,18 @@
+"""The manual's examples run, each page as one program."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+PAGES = {
+    page.name: code
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if (code := "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)))
+}
+
+
+@pytest.mark.parametrize("name", PAGES)
+def test_examples(name):
+    exec(compile(PAGES[name], name, "exec"), {})
