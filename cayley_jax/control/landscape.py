@@ -66,7 +66,7 @@ class Landscape:
         except ToleranceError as refusal:
             grid = make_grid(self._times, self._knots, 2 * self.steps)
             return float(self._score(flow, flow.traverse(grid).states)), refusal
-        return float(self._score(flow, trial.outputs.states)), None
+        return float(self._score(flow, trial.estimate.run.states)), None
 
     def _search(self, flow: DrivenFlow, tol: float, least: int) -> Any:
         return Search(flow, self._times, tol, max(self._max_steps, least), least).run()

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from .. import engines
 from .._inputs import is_traced
@@ -16,7 +16,7 @@ from ..pulses.function import amplitudes_of
 from ..schemes import Cayley6, CommutatorFree, Quadrature, Scheme
 from ..schemes.named import ConstantStep
 from ..systems import Hamiltonian, System
-from .energy import restore_mean, spectral_bound, speeds, take_out_mean
+from .energy import damping_bound, jitter, restore_mean, spectral_bound, speeds, take_out_mean
 from .flow import Flow, Passage, as_columns, read_scheme, read_state
 from .grid import Grid, legendre_moments, quadrature_nodes
 
@@ -35,11 +35,12 @@ class DrivenFlow(Flow):
         self.method = engines.choose_method(
             engine, adjoint, unitary_product=_is_unitary_product(system, self.scheme)
         )
+        self._pulse, self.knots, self.is_function = _vectorised(pulse), np.empty(0), callable(pulse)
         if isinstance(pulse, Pulse):
-            self.knots, self.resolving_steps = pulse.knots(), pulse.resolving_steps
-        else:
-            self.knots, self.resolving_steps = np.empty(0), 1 if pulse is None else None
-        self._pulse = _vectorised(pulse)
+            self.knots = pulse.knots()
+            if pulse.half_waves is not None:
+                self.is_function, self.half_waves = False, pulse.half_waves
+                self.bandwidth = np.pi * pulse.half_waves / self.knots[-1]
         probe = jax.make_jaxpr(lambda times: self._pulse(times))(jnp.zeros(1))
         (_, amplitudes), controls = probe.out_avals[0].shape, len(system.controls)
         if amplitudes != controls:
@@ -52,15 +53,13 @@ class DrivenFlow(Flow):
     def advance(self, grid: Grid, state: Any, quadrature: Quadrature) -> Passage:
         samples = self._sample(quadrature_nodes(grid, quadrature))
         moments = _moments(grid.edges, samples, quadrature, self.scheme.moment_count)
-        return _advance(
-            self.system, moments, grid.stops, self.initial, state, self.scheme, self.method
-        )
+        return _advance(self.system, moments, grid, self.initial, state, self.scheme, self.method)
 
     def signal(self, times: np.ndarray) -> np.ndarray:
         return np.asarray(self._sample(times)) * self._control_norms
 
     def _sample(self, times: Any) -> Float[Any, "*times controls"]:
-        if self.traced or self.resolving_steps is not None:
+        if self.traced or not self.is_function:
             return self._pulse(times)
         return self.in_batches(self._pulse, np.asarray(times))
 
@@ -92,6 +91,8 @@ def _vectorised(pulse: Any) -> Callable[[Any], Float[Array, "*times controls"]]:
     if pulse is None:
         return lambda times: jnp.zeros((*times.shape, 0))
     if isinstance(pulse, Pulse):
+        if pulse.duration.ndim != 0:
+            raise ValueError("`pulse` is a batch of pulses. Map over it with `jax.vmap`.")
         return pulse
     if callable(pulse):
         at_each = jax.vmap(functools.partial(amplitudes_of, pulse))
@@ -120,13 +121,13 @@ def _moments(
 def _advance(
     system: System,
     moments: Float[Array, "steps count controls+1"],
-    stops: Int[Array, " outputs"],
+    grid: Grid,
     initial: Array,
     state: Array,
     scheme: Any,
     method: engines.Method,
 ) -> Passage:
-    generators = system.generators()
+    generators, stops = system.generators(), jnp.asarray(grid.stops)
     operators, rates = take_out_mean(generators, initial, scheme)
     if _is_unitary_product(system, scheme):
         weights = jax.vmap(scheme.exponents)(moments).reshape(-1, len(operators))
@@ -137,9 +138,12 @@ def _advance(
         states = engines.step_through(
             scheme, lambda step: jnp.tensordot(step, operators, 1), moments, state, stops
         )
-    areas = jnp.abs(jax.lax.stop_gradient(moments[:, 0]))
+    areas, bounds = jnp.abs(jax.lax.stop_gradient(moments[:, 0])), spectral_bound(operators)
+    turning = speeds(generators, initial)
+    unitary = isinstance(system, Hamiltonian)
     return Passage(
         states=restore_mean(states, moments[:, 0] @ rates, stops),
-        stiffness=areas @ spectral_bound(operators),
-        angle=areas.sum(axis=0) @ speeds(generators, initial),
+        stiffness=areas @ bounds,
+        damping=jnp.zeros(len(areas)) if unitary else areas @ damping_bound(operators),
+        sensitivity=areas.sum(axis=0) @ turning + jitter(grid.edges, moments[:, 0] * turning),
     )

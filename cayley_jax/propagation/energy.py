@@ -52,6 +52,24 @@ def spectral_bound(matrices: Inexact[Array, "*batch n n"]) -> Float[Array, "*bat
     return scale[..., 0, 0] * jnp.sqrt(jnp.abs(square).sum(axis=-1).max(axis=-1))
 
 
+def damping_bound(matrices: Inexact[Array, "*batch n n"]) -> Float[Array, "*batch"]:
+    """What no eigenvalue's real part exceeds. It is zero for a unitary flow."""
+    return jnp.minimum(spectral_bound(matrices), spectral_bound(matrices + matrices.conj().mT) / 2)
+
+
+def jitter(edges: Array, areas: Inexact[Array, "steps channels"]) -> Float[Array, ""]:
+    """How much the rounding of the edges matters, where A's mean over each step jumps at them.
+
+    An edge at t is off by about `0.3 eps t`, independently of the others.
+    """
+    edges, areas = jax.lax.stop_gradient((edges, areas))
+    widths = jnp.diff(edges)
+    spare = widths <= 0
+    means = areas / jnp.where(spare, 1, widths)[:, None]
+    times = jnp.where(spare[1:] | spare[:-1], 0, edges[1:-1])
+    return 0.3 * jnp.linalg.norm(times[:, None] * jnp.diff(means, axis=0))
+
+
 def _largest_entry(matrices: Array) -> Array:
     """A divisor that keeps powers of SI frequencies within single precision's range."""
     largest = jnp.abs(matrices).max(axis=(-2, -1), keepdims=True)

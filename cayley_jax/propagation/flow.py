@@ -26,7 +26,8 @@ class Passage(NamedTuple):
 
     states: Any  # (outputs, n, columns)
     stiffness: Any  # (steps,), a bound on each step's largest eigenvalue of hA
-    angle: Any  # the sum of |hA y0| / |y0|, by which the rounding of A is magnified
+    damping: Any  # (steps,), likewise for its real part
+    sensitivity: Any  # the factor by which the rounding of A and of the times reaches the state
 
 
 class Flow(abc.ABC):
@@ -37,9 +38,11 @@ class Flow(abc.ABC):
     knots: Float[np.ndarray | Array, " knots"]
     traced: bool
     name: str  # of the argument that depends on time
-    resolving_steps: int | None  # None for a user's function, which has to be surveyed
-    sample_size: int = 1  # the entries of that function's value, where they are many
-    declare: str  # how the user declares breakpoints
+    is_function: bool  # whether that is a function of the user's, which has to be surveyed
+    declare: str  # how the user declares its breakpoints
+    sample_size: int = 1  # the entries of its value, where they are many
+    half_waves: int = 0  # of a built-in pulse
+    bandwidth: Any = 0.0  # the highest frequency that those can make
 
     @abc.abstractmethod
     def advance(self, grid: Grid, state: Any, quadrature: Quadrature) -> Passage:
@@ -66,7 +69,7 @@ class Flow(abc.ABC):
         size = min(size, _SAMPLE_ENTRIES // self.sample_size + 1)
         stops, repeats = np.unique(grid.stops, return_inverse=True)
         state = np.asarray(self.initial)
-        states, stiffness, angle = [state[None]][: int(stops[0] == 0)], [], 0.0
+        states, parts = [state[None]] if stops[0] == 0 else [], []
         for start in range(0, grid.size, size):
             edges = grid.edges[start : start + size + 1]
             wanted = stops[(stops > start) & (stops < start + len(edges))] - start
@@ -75,9 +78,13 @@ class Flow(abc.ABC):
             passage = jax.device_get(self.advance(chunk, state, quadrature))
             state = passage.states[-1]
             states.append(passage.states[: len(wanted)].copy())
-            stiffness.append(passage.stiffness)
-            angle += float(passage.angle)
-        return Passage(np.concatenate(states)[repeats], np.concatenate(stiffness), angle)
+            parts.append(passage._replace(states=None))
+        return Passage(
+            states=np.concatenate(states)[repeats],
+            stiffness=np.concatenate([part.stiffness for part in parts]),
+            damping=np.concatenate([part.damping for part in parts]),
+            sensitivity=sum(float(part.sensitivity) for part in parts),
+        )
 
 
 def _room_for(outputs: int) -> int:

@@ -13,7 +13,7 @@ from .. import engines
 from .._inputs import is_traced, promote
 from ..pulses.function import call_traced, read_breakpoints
 from ..schemes import Cayley6, Quadrature, Scheme
-from .energy import restore_mean, spectral_bound, speeds, take_out_mean
+from .energy import damping_bound, jitter, restore_mean, spectral_bound, speeds, take_out_mean
 from .flow import Flow, Passage, as_columns, read_scheme, read_state
 from .grid import Grid, legendre_moments, quadrature_nodes
 
@@ -21,7 +21,7 @@ from .grid import Grid, legendre_moments, quadrature_nodes
 class GeneralFlow(Flow):
     name = "A"
     declare = "`integrate(..., breakpoints=[...])`"
-    resolving_steps = None
+    is_function = True
 
     def __init__(
         self, function: Any, y0: Any, breakpoints: Any, scheme: Any, adjoint: str, engine: str
@@ -46,7 +46,7 @@ class GeneralFlow(Flow):
         if not self.traced:
             samples = self.in_batches(self._matrices, np.asarray(nodes))
             moments = legendre_moments(grid.edges, samples, quadrature, count)
-            return _advance_sampled(moments, grid.stops, self.initial, state, self.scheme)
+            return _advance_sampled(moments, grid, self.initial, state, self.scheme)
 
         # A traced grid comes whole, too long to sample ahead, so each step samples for itself.
         def moments_of(step: tuple[Array, Array]) -> Array:
@@ -54,7 +54,7 @@ class GeneralFlow(Flow):
             return legendre_moments(edges, self._matrices(nodes)[None], quadrature, count)[0]
 
         steps = jnp.column_stack([grid.edges[:-1], grid.edges[1:]]), nodes
-        return _advance(moments_of, steps, grid.stops, self.initial, state, self.scheme)
+        return _advance(moments_of, steps, grid, self.initial, state, self.scheme)
 
     def signal(self, times: np.ndarray) -> np.ndarray:
         """A times a vector of scattered phases, which no change of A is likely to leave alone."""
@@ -66,7 +66,7 @@ class GeneralFlow(Flow):
 def _advance(
     moments_of: Callable[[Any], Array],
     steps: Any,
-    stops: Any,
+    grid: Grid,
     initial: Array,
     state: Array,
     scheme: Scheme,
@@ -75,14 +75,16 @@ def _advance(
         return take_out_mean(moments_of(step), initial, scheme)[0]
 
     @jax.checkpoint
-    def measure(step: Any) -> tuple[Array, Array, Array]:
+    def measure(step: Any) -> tuple[Array, ...]:
         first = moments_of(step)[:1]
         rest, phase = take_out_mean(first, initial, scheme)
-        return phase[0], spectral_bound(rest[0]), speeds(first, initial)[0]
+        return phase[0], spectral_bound(rest[0]), damping_bound(rest[0]), speeds(first, initial)[0]
 
-    states = engines.step_through(scheme, shifted, steps, state, jnp.asarray(stops))
-    phases, stiffness, angles = jax.lax.map(measure, steps)
-    return Passage(restore_mean(states, phases, stops), stiffness, angles.sum())
+    stops = jnp.asarray(grid.stops)
+    states = engines.step_through(scheme, shifted, steps, state, stops)
+    phases, stiffness, damping, angles = jax.lax.map(measure, steps)
+    sensitivity = angles.sum() + jitter(grid.edges, angles[:, None])
+    return Passage(restore_mean(states, phases, stops), stiffness, damping, sensitivity)
 
 
 _advance_sampled = jax.jit(functools.partial(_advance, lambda moments: moments))

@@ -96,22 +96,29 @@ def margin_of(times: Any) -> Any:
 def make_grid(times: Any, knots: Any, steps: int) -> Grid:
     """Equal steps of at most `span / steps` from knot to knot, cut again at the output times."""
     xp, margin = namespace(times, knots), margin_of(times)
-    traced, times = xp is jnp, xp.asarray(times, float)
-    marks, counts = _pieces(times, xp.asarray(knots, float), steps)
+    times = xp.asarray(times, float)
+    inner, in_use, on_knot = _inner_edges(times, xp.asarray(knots, float), steps)
+
+    # An output replaces an edge that it meets. But a traced knot may part from the output, so
+    # it stays, sorted after it: the empty step between them carries the derivative.
+    nearest = times[xp.minimum(xp.searchsorted(times, inner - margin), len(times) - 1)]
+    kept = in_use & ((abs(nearest - inner) > margin) | (on_knot & (xp is jnp)))
+    sort_keys = xp.concatenate([times, xp.where(kept, inner + margin, xp.inf)])
+    order = xp.argsort(sort_keys, stable=True)
+    edges = xp.concatenate([times, xp.where(kept, inner, times[-1])])[order]
+    stops = xp.argsort(order)[: len(times)]  # the places that the outputs went to
+    return Grid(edges if xp is jnp else edges[: stops[-1] + 1], stops, margin)
+
+
+def _inner_edges(times: Any, knots: Any, steps: int) -> tuple[Any, Any, Any]:
+    """The edges between the first time and the last; which are in use; and which are knots."""
+    xp = namespace(times, knots)
+    marks, counts = _pieces(times, knots, steps)
     before = xp.concatenate([xp.zeros(1, int), xp.cumsum(counts)])
-    index = xp.arange(1, steps + len(counts) if traced else before[-1])
+    index = xp.arange(1, steps + len(counts) if xp is jnp else before[-1])
     piece = xp.minimum(xp.searchsorted(before, index, side="right"), len(counts)) - 1
     fraction = (index - before[piece]) / xp.maximum(counts[piece], 1)
-    inner = marks[piece] + fraction * xp.diff(marks)[piece]
-
-    # An output replaces an edge that it meets. But a traced knot may part from it, so that
-    # stays, after the output: the empty step between them carries the derivative.
-    nearest = times[xp.minimum(xp.searchsorted(times, inner - margin), len(times) - 1)]
-    kept = (index < before[-1]) & ((abs(nearest - inner) > margin) | (traced & (fraction == 0)))
-    order = xp.argsort(xp.concatenate([times, xp.where(kept, inner + margin, xp.inf)]), stable=True)
-    edges = xp.concatenate([times, xp.where(kept, inner, times[-1])])[order]
-    stops = xp.argsort(order)[: len(times)]
-    return Grid(edges if traced else edges[: stops[-1] + 1], stops, margin)
+    return marks[piece] + fraction * xp.diff(marks)[piece], index < before[-1], fraction == 0
 
 
 def equivalent_steps(times: Any, knots: Any, steps: int) -> int:

@@ -52,8 +52,8 @@ def too_rough(flow: Flow, tol: float, max_steps: int, times: list[float]) -> Tol
     )
 
 
-def diverged(max_steps: int) -> ToleranceError:
+def diverged() -> ToleranceError:
     return ToleranceError(
-        f"The solution is not finite for any steps tried within `max_steps={max_steps}`: it "
-        "overflows, or a factor is singular. Check the signs and the units, or shorten the time."
+        "The solution overflows, or a Cayley factor is singular however many steps are taken. "
+        "Check the signs and the units, or shorten the time."
     )

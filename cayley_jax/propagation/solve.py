@@ -14,13 +14,13 @@ from ..pulses import Pulse
 from ..schemes import Scheme
 from ..systems import Hamiltonian, System
 from .driven import DrivenFlow
-from .estimate import compare
+from .estimate import estimate_on
 from .flow import Flow
 from .general import GeneralFlow
 from .grid import Grid, equivalent_steps, make_grid, quadrature_nodes, read_times
 from .search import MAX_STEPS, Search, default_tolerance
 from .solution import Solution
-from .survey import require_finite, surveys
+from .survey import Survey, require_finite, surveys
 
 _SINGULAR = (
     "The solution is not finite. A Cayley factor I - cW is singular, which happens when a step "
@@ -111,9 +111,9 @@ def _solve(
                 "Under `jit`, `vmap` or `grad`, `tol` cannot choose the steps. Pass `steps=`, such "
                 "as the `solution.steps` of one earlier call outside them."
             )
-        trial = Search(flow, np.asarray(times, float), _read_tolerance(tol), max_steps).run()
-        steps, states = trial.steps, trial.outputs.states
-        error = trial.outputs.error(flow.scheme.order) + trial.unseen
+        search = Search(flow, np.asarray(times, float), _read_tolerance(tol), max_steps)
+        steps, estimate = search.run()
+        states, error = estimate.run.states, estimate.error
     else:
         if tol is not None:
             raise ValueError(
@@ -121,29 +121,31 @@ def _solve(
             )
         steps = equivalent_steps(times, flow.knots, as_count(steps, "steps"))
         states, error = _take_steps(flow, times, steps, estimate_error)
-        if may_be_singular:
+        # In a batch, an infinite estimate marks the member, and spares the others.
+        if may_be_singular and not (flow.traced and estimate_error):
             states = report_singular(states, _SINGULAR)
     states = states.reshape(len(times), *flow.y0.shape)
     error = None if error is None else promote(error)
     return Solution(times, promote(states), promote(states[-1]), steps, error, flow.method.engine)
 
 
-def _take_steps(flow: Flow, times: Array, steps: int, estimate_error: bool) -> tuple[Any, Any]:
+def _take_steps(flow: Flow, times: Array, steps: int, with_error: bool) -> tuple[Any, Any]:
     grid = make_grid(times, flow.knots, steps)
-    if estimate_error:
-        comparison = compare(flow, grid)
-        states, error = comparison.states, comparison.error(flow.scheme.order)
+    if with_error:
+        estimate = estimate_on(flow, grid, None if flow.traced else _survey(flow, times, steps))
+        states, error = estimate.run.states, estimate.error
     else:
         states, error = flow.traverse(grid).states, None
-    if flow.traced:
-        return states, error
-    if not np.isfinite(states).all():
+    if not flow.traced and not np.isfinite(states).all():
         _blame_inputs(flow, grid)
-    if error is not None:
-        looks = surveys(flow, np.asarray(times, float), 1e-3 * float(error), max(steps, MAX_STEPS))
-        unseen = min(survey.unseen(steps) for survey in looks)
-        error = error + unseen * np.linalg.norm(states, axis=1).max() if unseen else error
     return states, error
+
+
+def _survey(flow: Flow, times: Array, steps: int) -> Survey:
+    found = surveys(
+        flow, np.asarray(times, float), default_tolerance() / 1e3, max(steps, MAX_STEPS)
+    )
+    return [survey for survey in found if steps % survey.period == 0][-1]
 
 
 def _blame_inputs(flow: Flow, grid: Grid) -> None:

@@ -34,20 +34,25 @@ class Survey(NamedTuple):
     areas: np.ndarray  # their remainders
     spots: np.ndarray  # (count, 2): centre and width of each panel at which roughness ended
     period: int = 1
+    kicks: int = 0  # the undeclared jumps and corners that such steps land on
 
-    def unseen(self, steps: int) -> float:
-        """The area of features that are no wider than a step."""
-        if steps % self.period:
-            return math.inf
-        return float(self.areas[self.widths <= self.span / steps].sum())
+    def unseen(self, width: float) -> float:
+        """The area of the features that are no wider than this."""
+        return float(self.areas[self.widths <= width].sum())
+
+    @staticmethod
+    def width_for(frequency: float) -> float:
+        """The width of a panel on which no polynomial of ours follows this frequency."""
+        return 24 / frequency
 
     def steps_for(self, budget: float) -> int:
         """The fewest steps that leave no more than `budget` unseen."""
         over = np.cumsum(self.areas) > budget
         return self.rounded_up(2 * self.span / self.widths[np.argmax(over)] if over.any() else 1)
 
-    def rounded_up(self, steps: float) -> int:
-        return math.ceil(steps / self.period) * self.period
+    def rounded_up(self, *steps: float) -> int:
+        """The first multiple of the period that is no less than any of `steps`."""
+        return math.ceil(max(steps) / self.period) * self.period
 
     def rough_times(self, max_steps: int) -> list[float]:
         """Where the features too narrow for `max_steps` are, to the digits that are known."""
@@ -61,7 +66,7 @@ def surveys(flow: Flow, times: np.ndarray, negligible: float, max_steps: int) ->
     A panel is rough if its remainder, kept up for the whole span, is not a `negligible` area.
     """
     span = float(times[-1] - times[0])
-    if flow.resolving_steps is not None or span == 0:
+    if not flow.is_function or span == 0:
         return [Survey(span, np.empty(0), np.empty(0), np.empty((0, 2)))]
     knots = np.asarray(flow.knots, float)
     knots = knots[inner_knots(times, knots)]
@@ -75,7 +80,8 @@ def surveys(flow: Flow, times: np.ndarray, negligible: float, max_steps: int) ->
         return [plain]
     edges = np.union1d(times, times[0] + span * np.array(places, float))
     period = math.lcm(*(place.denominator for place in places))
-    return [plain, _survey(flow, edges, negligible, max_steps)._replace(period=period)]
+    aligned = _survey(flow, edges, negligible, max_steps)
+    return [plain, aligned._replace(period=period, kicks=len(points))]
 
 
 def _as_fractions(places: np.ndarray, limit: int) -> list[Fraction]:
@@ -107,7 +113,7 @@ def _survey(flow: Flow, edges: np.ndarray, negligible: float, max_steps: int) ->
             spots.append(parents[~rough.reshape(2, -1).any(axis=0) & (parents[:, 1] <= probing)])
         if rough.sum() > _MANY and _stays_rough(flow, centres[rough], 8 * shortest, threshold):
             # No halving will help. What is left on these panels bounds all finer ones.
-            found.append(found[-1] * [[shortest / widths.max()], [1]])
+            found.append(np.stack([np.full_like(widths, shortest), widths * remainders]))
             rough[:] = False
         split = rough | (widths > probing)
         parents = np.column_stack([centres, widths])[split]

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from .._inputs import is_traced
 from .bounds import Bounds, confine, read_bounds
-from .pulse import Pulse, as_columns, read_coefficients, read_duration
+from .pulse import Pulse, by_control, read_coefficients, read_duration
 
 
 class PiecewiseConstant(Pulse):
@@ -32,15 +32,15 @@ class PiecewiseConstant(Pulse):
         return self.values
 
     @property
-    def resolving_steps(self) -> int:
-        return 1
+    def half_waves(self) -> int:
+        return len(self.parameters)
 
     def knots(self) -> Float[np.ndarray | Array, " knots"]:
         return self._equal_pieces(len(self.values))
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Writes a header, then a line for each slot: its start `t`, then `u0`, `u1`, ..."""
-        values = confine(as_columns(self.values), self.bounds)
+        values = confine(by_control(self.values), self.bounds)
         header = ",".join(["t", *(f"u{j}" for j in range(values.shape[1]))])
         table = np.column_stack([self.knots()[:-1], values])
         np.savetxt(path, table, fmt="%.17g", delimiter=",", header=header, comments="")
@@ -48,7 +48,7 @@ class PiecewiseConstant(Pulse):
     def _amplitudes(self, t: Float[Array, ""]) -> Float[Array, " controls"]:
         count = len(self.values)
         slot = _piece(t * count / self.duration, count)
-        return confine(as_columns(self.values), self.bounds)[slot]
+        return confine(by_control(self.values), self.bounds)[slot]
 
 
 class BSpline(Pulse):
@@ -79,8 +79,8 @@ class BSpline(Pulse):
         return self.coefficients
 
     @property
-    def resolving_steps(self) -> int:
-        return 1
+    def half_waves(self) -> int:
+        return len(self.parameters)
 
     def knots(self) -> Float[np.ndarray | Array, " knots"]:
         return self._equal_pieces(len(self.coefficients) - 1)
@@ -89,7 +89,7 @@ class BSpline(Pulse):
         pieces = len(self.coefficients) - 1
         x = t * pieces / self.duration
         piece = _piece(x, pieces)
-        padded = jnp.pad(confine(as_columns(self.coefficients), self.bounds), ((1, 1), (0, 0)))
+        padded = jnp.pad(confine(by_control(self.coefficients), self.bounds), ((1, 1), (0, 0)))
         value = jnp.sum(_cubic_basis(x, piece, pieces)[:, None] * padded[piece + np.arange(4)], 0)
         # Rounding can overshoot a bound in the last digit. That is no reason to lose the gradient.
         return value + jax.lax.stop_gradient(confine(value, self.bounds) - value)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._inputs import as_float, as_real, clip, epsilon, is_traced, spoil
+from .._inputs import as_float, as_real, epsilon, is_traced, spoil
 
 if TYPE_CHECKING:
     from .piecewise import PiecewiseConstant
@@ -25,7 +25,7 @@ class Pulse(eqx.Module):
         """The amplitudes at a time, or at each of an array of times."""
         # A user's function is never compiled here: a cached program would miss the changes of
         # the variables that it reads, and every new lambda would wait for the compiler.
-        evaluate = _evaluate if self.resolving_steps is None else _evaluate_compiled
+        evaluate = _evaluate if self.half_waves is None else _evaluate_compiled
         return evaluate(self, jnp.asarray(t, float))
 
     @property
@@ -42,8 +42,8 @@ class Pulse(eqx.Module):
         return self._equal_pieces(1)
 
     @property
-    def resolving_steps(self) -> int | None:
-        """Equal steps enough to miss no feature between the knots, or None if that is unknown."""
+    def half_waves(self) -> int | None:
+        """The most half oscillations that it can make, or None for a function of the user's."""
         return None
 
     def discretize(self, dt: float) -> "PiecewiseConstant":
@@ -78,7 +78,8 @@ _evaluate_compiled = jax.jit(_evaluate)
 
 @jax.jit
 def _moved_inside(times: Array, duration: Array) -> Array:
-    return clip(times, 0, duration).ravel()
+    """To the middle, not to an end, where an envelope may have no gradient."""
+    return jnp.where((times < 0) | (times > duration), duration / 2, times).ravel()
 
 
 @jax.jit
@@ -105,5 +106,5 @@ def read_coefficients(coefficients: Any, name: str, least: int = 1) -> Array:
     return array
 
 
-def as_columns(coefficients: Array) -> Float[Array, "count controls"]:
+def by_control(coefficients: Array) -> Float[Array, "count controls"]:
     return coefficients[:, None] if coefficients.ndim == 1 else coefficients

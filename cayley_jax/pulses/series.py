@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .pulse import Pulse, as_columns, read_coefficients, read_duration
+from .pulse import Pulse, by_control, read_coefficients, read_duration
 
 
 class SineSeries(Pulse):
@@ -26,12 +26,12 @@ class SineSeries(Pulse):
         return self.coefficients
 
     @property
-    def resolving_steps(self) -> int:
-        return (len(self.coefficients) + 1) // 2
+    def half_waves(self) -> int:
+        return len(self.coefficients)
 
     def _amplitudes(self, t: Float[Array, ""]) -> Float[Array, " controls"]:
         sines = _sines(jnp.pi * t / self.duration, len(self.coefficients))
-        return jnp.matmul(sines, as_columns(self.coefficients), precision="highest")
+        return jnp.matmul(sines, by_control(self.coefficients), precision="highest")
 
 
 def _sines(x: Float[Array, ""], count: int) -> Float[Array, " count"]:

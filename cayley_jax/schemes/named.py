@@ -6,6 +6,7 @@ Alvermann and Fehske (2011).
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Inexact
 
 from .quadratures import GAUSS, Quadrature, gauss
@@ -78,6 +79,9 @@ class CMT(_TwoMoments):
         a1, a2 = moments
         return (a1 - (a1 @ a2 - a2 @ a1) / 6 - a1 @ a1 @ a1 / 12)[None]
 
+    def _constant_exponents(self, z: np.ndarray) -> np.ndarray:
+        return (z + z**3 / 12)[None]
+
 
 class CFET4(_TwoMoments):
     """Order 4, two matrix exponentials a step: the commutator-free exponential scheme."""
@@ -87,3 +91,6 @@ class CFET4(_TwoMoments):
 
     def exponents(self, moments: Inexact[Array, "2 n n"]) -> Inexact[Array, "2 n n"]:
         return jnp.tensordot(jnp.array(_CF4), moments, 1)
+
+    def _constant_exponents(self, z: np.ndarray) -> np.ndarray:
+        return np.stack([z / 2, z / 2])

@@ -30,6 +30,18 @@ class Scheme(eqx.Module):
     def exponents(self, moments: Inexact[Array, "moments n n"]) -> Inexact[Array, "rows n n"]:
         """The exponents of one step, in the order in which they act."""
 
+    def phase(self, z: np.ndarray) -> np.ndarray:
+        """By how much one step turns a level that a step of the true flow turns by z."""
+        angles = self._constant_exponents(z)
+        if self.poles is None:
+            return angles.sum(axis=0)
+        turns = [np.arctan2(c.real * angles, 1 + c.imag * angles) for c in self.poles]
+        return 2 * np.sum(turns, axis=(0, 1))
+
+    @abc.abstractmethod
+    def _constant_exponents(self, z: np.ndarray) -> np.ndarray:
+        """`exponents`, divided by i, for the constant numbers `hA = iz`."""
+
 
 class CommutatorFree(Scheme):
     """A scheme from a table. It costs one linear solve a step for each row and each pole.
@@ -75,6 +87,9 @@ class CommutatorFree(Scheme):
 
     def exponents(self, moments: Inexact[Array, "moments *shape"]) -> Inexact[Array, "rows *shape"]:
         return jnp.tensordot(jnp.array(self.rows), moments, 1, precision="highest")
+
+    def _constant_exponents(self, z: np.ndarray) -> np.ndarray:
+        return np.outer([row[0] for row in self.rows], z)
 
 
 def check_quadrature(quadrature: Quadrature, order: int) -> Quadrature:

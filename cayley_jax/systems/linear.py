@@ -67,23 +67,24 @@ class Hamiltonian(System):
 
     def generators(self) -> Inexact[Array, "controls+1 n n"]:
         operators = jnp.concatenate([self.drift[None], self.controls])
-        # Traced operators get their only check here. They may have been single precision.
-        hermitian = jax.vmap(lambda h: _is_hermitian(h, np.float32))(operators)
+        # `tree_at` and `apply_updates` make systems that no constructor has seen.
+        hermitian = jax.vmap(lambda h: _is_hermitian(h, h.dtype))(operators)
         return -1j * spoil(operators, hermitian.all())
 
     def _read(self, operator: Any, name: str) -> Array:
         matrix = read_square(operator, name)
-        if is_traced(matrix):
-            return promote(matrix)
         given = matrix.dtype if matrix.dtype.kind in "fc" else float
-        matrix = matrix.astype(np.promote_types(given, float))
-        if not _is_hermitian(matrix, given):
+        matrix = promote(matrix) if is_traced(matrix) else matrix * np.float64(1)
+        hermitian, error = _is_hermitian(matrix, given), (matrix - matrix.conj().T) / 2
+        if is_traced(matrix):
+            return spoil(promote(matrix - jax.lax.stop_gradient(error)), hermitian)
+        if not hermitian:
             raise ValueError(
                 f"`{name}` is not Hermitian: it differs from its conjugate transpose by "
-                f"{np.abs(matrix - matrix.conj().T).max():.1e}. Pass `(h + h.conj().T) / 2`, or "
-                "use `Generator` for dynamics that are not unitary."
+                f"{2 * np.abs(error).max():.1e}. Pass `(h + h.conj().T) / 2`, or use `Generator` "
+                "for dynamics that are not unitary."
             )
-        return promote((matrix + matrix.conj().T) / 2)
+        return promote(matrix - error)
 
 
 def _is_hermitian(matrix: Any, precision: Any) -> Any:

@@ -122,3 +122,11 @@ def test_batches_of_gradients(engine):
     of_the_sum = jax.jit(jax.grad(lambda points: jax.vmap(f)(points).sum()))(points)
     np.testing.assert_allclose(of_the_sum, expected, atol=1e-13)
     np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(f)))(points), expected, atol=1e-13)
+
+
+def test_times_past_an_envelope_that_is_singular_at_its_ends():
+    def f(sharpness):
+        pulse = cj.pulses.Function(lambda a, t: jnp.exp(-a / (t * (2 - t))), sharpness, 2)
+        return cj.propagate(cj.Hamiltonian(Z, [X]), pulse, UP, 3, steps=30).final[0].real
+
+    assert jax.grad(f)(1.0) == pytest.approx(central_difference(lambda s: f(1 + s)), abs=1e-9)

@@ -60,3 +60,10 @@ def test_the_limit_is_adjustable():
 def test_a_solution_that_overflows():
     with pytest.raises(cj.ToleranceError, match=r"overflows|absolute"):
         cj.propagate(cj.Generator([[1.0]]), None, [1], 1000)
+
+
+def test_a_strong_pulse_in_a_very_long_span(steps_taken):
+    pulse = cj.pulses.SineSeries([3, -2, 5, 1, 4, -3], 1)
+    with pytest.raises(cj.ToleranceError, match="max_steps"):
+        cj.propagate(cj.Hamiltonian(1e-3 * Z, [X]), pulse, UP, 1e6)
+    assert sum(steps_taken) < 10_000

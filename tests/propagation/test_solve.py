@@ -95,6 +95,12 @@ def test_a_singular_factor_is_reported():
             solve(6.0)
         with pytest.raises(RuntimeError, match=r"singular.*more `steps`"):
             jax.jit(solve)(6.0).block_until_ready()
+
+    def marked(end):
+        system = cj.Generator(boost)
+        return cj.propagate(system, None, UP, end, steps=3, estimate_error=True, **options).error
+
+    assert np.isinf(jax.vmap(marked)(np.array([1.0, 6]))).tolist() == [False, True]
     # The search's first grid is singular here, and it moves on.
     solution = cj.propagate(cj.Generator(boost), None, 1e-7 * UP, 16, tol=1e-3, **options)
     assert error(solution.final, 1e-7 * np.array([np.cosh(16), np.sinh(16)])) < 1e-3

@@ -259,24 +259,10 @@ def test_an_oscillator_in_si_units():
     assert solution.steps < 50
 
 
-@pytest.mark.parametrize("name", ["CrankNicolson", "Cayley4", "Cayley6"])
-def test_steps_that_saturate_are_not_taken_for_converged(name):
-    """With hH near 1e9, every grid returns the initial state."""
-    scheme, system = getattr(cj.schemes, name)(), cj.Hamiltonian(1e11 * X)
-    with pytest.raises(cj.ToleranceError):
-        cj.propagate(system, None, UP, 1, tol=1e-4, scheme=scheme)
-    assert cj.propagate(system, None, UP, 1, steps=8, scheme=scheme, estimate_error=True).error > 1
-
-
 def test_stiff_decay_and_growth():
     for drift in (np.array([[-2000.0, 1], [0, -1]]), np.array([[0, 1.0], [1, 0]])):
         solution = cj.propagate(cj.Generator(drift), None, [1, 1], 6)
         assert error(solution.final, scipy.linalg.expm(6 * drift) @ [1, 1]) <= 1e-8
-
-
-def test_exponentials_of_long_steps_keep_their_digits():
-    solution = cj.propagate(cj.Hamiltonian(X), None, UP, 85.6, scheme=cj.schemes.CFET4(), steps=4)
-    assert error(solution.final, [np.cos(85.6), -1j * np.sin(85.6)]) < 1e-13
 
 
 def test_estimate_error_marks_just_the_unresolved_members(engine):

@@ -36,5 +36,5 @@ def test_a_traced_operator_that_is_not_hermitian_gives_nan(engine):
     def final(drift):
         return cj.propagate(cj.Hamiltonian(drift), None, UP, 1, steps=4, engine=engine).final
 
-    states = jax.vmap(final)(np.array([X, X + 0.01j * Z]))
+    states = jax.vmap(final)(np.array([X, X + 1e4 * np.eye(2) + 1e-6j * Z]))
     assert np.isfinite(states).tolist() == [[True, True], [False, False]]
