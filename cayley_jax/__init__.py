@@ -1,7 +1,7 @@
 """Control pulses for quantum systems, by products of Cayley transforms in JAX."""
 
-from . import lie, models, pulses, schemes
-from .control import Result, cost, objectives, optimize
+from . import lie, models, objectives, pulses, schemes
+from .control import Result, cost, optimize
 from .propagation import Solution, ToleranceError, integrate, propagate
 from .systems import Generator, Hamiltonian
 

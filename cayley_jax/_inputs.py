@@ -5,10 +5,14 @@ them into NaN where they are invalid.
 """
 
 import functools
+import inspect
 import numbers
+import os
+import traceback
 import warnings
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -52,7 +56,7 @@ def read(value: Any, name: str) -> np.ndarray | Array:
         array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
     except (TypeError, ValueError) as error:
         raise ValueError(
-            f"`{name}` is not a regular array. Give all of its rows the same length."
+            f"`{name}` is not a regular array. Pass one array, with rows of the same length."
         ) from error
     if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
         raise TypeError(
@@ -90,7 +94,7 @@ def read_square(value: Any, name: str) -> np.ndarray | Array:
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.size == 0:
         raise ValueError(
             f"`{name}` must be a square matrix, but has shape {matrix.shape}. Pass an (n, n) "
-            "array; for a batch, use `jax.vmap`."
+            "array, of zeros if need be; for a batch, use `jax.vmap`."
         )
     return matrix
 
@@ -121,17 +125,36 @@ def check_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
         raise ValueError(f"`{name}` cannot be {value!r}. Choose one of {choices}.")
 
 
+def user_stacklevel() -> int:
+    """The `stacklevel` with which the caller's warning points at the user's own line."""
+    libraries = tuple(os.path.dirname(path) + os.sep for path in (__file__, eqx.__file__))
+    files = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    return next((i for i, file in enumerate(files) if not file.startswith(libraries)), 1)
+
+
 def _unwrap(value: Any) -> Any:
-    """The numbers inside a sparse matrix, a Qobj or a dynamiqs array. Kets come out flat."""
+    """The numbers inside a sparse matrix, a Qobj or a dynamiqs array.
+
+    A ket comes out flat, and a list of kets as columns.
+    """
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        value = value.tolist()
     if isinstance(value, list | tuple):
-        return [_unwrap(item) for item in value]
+        items = [_unwrap(item) for item in value]
+        if items and all(map(_is_ket, value)) and len({item.shape for item in items}) == 1:
+            return (jnp if is_traced(items) else np).stack(items, axis=-1)
+        return items
     if scipy.sparse.issparse(value):
         return value.toarray()
-    if hasattr(value, "full") and hasattr(value, "isket"):
-        return value.full()[:, 0] if value.isket else value.full()
-    if hasattr(value, "to_jax") and hasattr(value, "isket"):
-        return value.to_jax()[..., 0] if value.isket() else value.to_jax()
-    return value
+    if not hasattr(value, "isket"):
+        return value
+    array = value.full() if hasattr(value, "full") else value.to_jax()
+    return array[..., 0] if _is_ket(value) else array
+
+
+def _is_ket(value: Any) -> bool:
+    isket = getattr(value, "isket", False)
+    return bool(isket() if callable(isket) else isket)
 
 
 def _is_double_array(value: Any) -> bool:
@@ -143,5 +166,5 @@ def _warn_of_single_precision() -> None:
     warnings.warn(
         "cayley_jax was given double-precision input, but JAX is set to single precision and "
         f"will round it to 7 digits. To keep them all, start the program with {ENABLE_X64}.",
-        stacklevel=2,
+        stacklevel=user_stacklevel(),
     )

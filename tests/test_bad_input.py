@@ -7,7 +7,7 @@ import pytest
 
 import cayley_jax as cj
 from cayley_jax import Hamiltonian, integrate, lie, schemes
-from cayley_jax.control.objectives import Gate, StateTransfer
+from cayley_jax.objectives import Gate, StateTransfer
 from cayley_jax.pulses import BSpline, Function, PiecewiseConstant, SineSeries
 from tests.support import UP, X, Z
 
@@ -80,9 +80,14 @@ CASES = {
     r"`subspace` are not orthonormal": lambda: Gate(X, np.ones((3, 2))),
     r"`subspace` names level 2.*from 0": lambda: cj.cost(SYSTEM, PULSE, Gate(X, [1, 2])),
     r"`target` has 4 rows.*`subspace`": lambda: optimize(objective=Gate(np.eye(4))),
-    r"`objective` cannot be.*Gate": lambda: cj.cost(SYSTEM, PULSE, X),
+    r"(?s)`objective` cannot be.*Gate": lambda: cj.cost(SYSTEM, PULSE, X),
     r"`pulse` cannot be.*pulses.Function": lambda: optimize(pulse=jnp.sin),
     r"`optimizer` cannot be.*optax.adam\(": lambda: optimize(optimizer=optax.adam),
+    r"`pulse` gives 8.*\(count, controls\)": lambda: optimize(
+        BSpline(np.zeros((2, 8)), 1, (-1, 1))
+    ),
+    r"nothing to optimise.*`params`": lambda: optimize(Function(lambda _, t: t, None, 1)),
+    r"`f\(params, t\)`": lambda: propagate(pulse=Function(lambda t: t, None, 1)),
     r"`goal` is NaN": lambda: optimize(goal=np.nan),
     r"`weights` must sum to 1": lambda: schemes.Quadrature([0.2, 0.8], [1, 1]),
     r"`nodes` must lie in": lambda: schemes.Quadrature([-0.5, 0.5], [0.5, 0.5]),

@@ -18,14 +18,33 @@ from ..systems import System
 _INSET = 0.05
 
 
-class Coordinates:
+def coordinates_for(system: System, guess: Pulse) -> "Amplitudes | Params":
+    return Params(guess) if isinstance(guess, Function) else Amplitudes(system, guess)
+
+
+class Params:
+    """Maps x to a `Function`'s `params`, each array in units of its largest entry in the guess."""
+
+    def __init__(self, guess: Function):
+        self.guess, self.arrays = guess, eqx.filter(guess.params, eqx.is_array)
+        if not jax.tree.leaves(self.arrays):
+            raise ValueError("`pulse` has nothing to optimise. Put its numbers in `params`.")
+        self.scales = jax.tree.map(lambda a: float(np.abs(a).max(initial=0)) or 1, self.arrays)
+
+    def start(self) -> PyTree[Array]:
+        return jax.tree.map(jnp.divide, self.arrays, self.scales)
+
+    def pulse(self, x: PyTree[Array]) -> Pulse:
+        params = eqx.combine(jax.tree.map(jnp.multiply, x, self.scales), self.guess.params)
+        return eqx.tree_at(lambda p: p.params, self.guess, params)
+
+
+class Amplitudes:
     """Maps x to each control's amplitudes:
 
     - between two bounds, `middle + half_range sin(x)`;
     - beside one, `bound +- scale (sqrt(1 + x^2) - 1)`;
     - without any, `scale x`, where an amplitude of `scale` turns the state by about pi.
-
-    The `params` of a `Function` have no known units, and are their own coordinates.
     """
 
     def __init__(self, system: System, guess: Pulse):
@@ -42,17 +61,14 @@ class Coordinates:
         self.scale = np.where(self.two_sided, (high - low) / 2, natural)
         self._compiled_values = jax.jit(self._values)
 
-    def start(self) -> PyTree[Array]:
-        if isinstance(self.guess, Function):
-            return eqx.filter(self.guess.params, eqx.is_array)
-        y = (np.asarray(self.guess.parameters) - self.origin) / np.where(self.scale, self.scale, 1)
+    def start(self) -> Array:
+        values = np.clip(np.asarray(self.guess.parameters), self.low, self.high)
+        y = (values - self.origin) / np.where(self.scale, self.scale, 1)
         angle = np.where(np.abs(y) < 1 - 1e-6, np.arcsin(y.clip(-1, 1)), y * (np.pi / 2 - _INSET))
         distance = np.where(y > 1e-6, np.sqrt(np.abs(y * (y + 2))), _INSET)
         return jnp.asarray(np.select([self.two_sided, self.one_sided], [angle, distance], y))
 
-    def pulse(self, x: PyTree[Array]) -> Pulse:
-        if isinstance(self.guess, Function):
-            return eqx.tree_at(lambda p: p.params, self.guess, eqx.combine(x, self.guess.params))
+    def pulse(self, x: Array) -> Pulse:
         return eqx.tree_at(lambda p: p.parameters, self.guess, self._compiled_values(x))
 
     def _values(self, x: Array) -> Array:

@@ -54,6 +54,6 @@ def check_problem(system: Any, pulse: Any, objective: Any) -> None:
         )
     if not isinstance(objective, Objective):
         raise TypeError(
-            f"`objective` cannot be a {type(objective).__name__}. Pass `objectives.Gate(target)` "
+            f"`objective` cannot be {objective!r}. Pass `objectives.Gate(target)` "
             "or `objectives.StateTransfer(initial, target)`."
         )

@@ -1,7 +1,7 @@
 """The cost as an optimiser sees it, on a time grid that follows the pulse's needs."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,13 +11,19 @@ from jaxtyping import Array, Float, PyTree
 from ..propagation.driven import DrivenFlow
 from ..propagation.grid import Grid, equivalent_steps, make_grid
 from ..propagation.refusals import ToleranceError
-from ..propagation.search import Search, default_tolerance
+from ..propagation.search import Search, Trial
 from ..pulses import Pulse
 from ..systems import System
-from .coordinates import Coordinates
+from .coordinates import coordinates_for
 from .objectives import Objective
 
 _score_compiled = eqx.filter_jit(lambda objective, final: objective(final))
+
+
+class Verified(NamedTuple):
+    pulse: Pulse
+    cost: float
+    refusal: ToleranceError | None = None  # why the cost could not be brought within `tol`
 
 
 class Landscape:
@@ -28,18 +34,19 @@ class Landscape:
         objective: Objective,
         goal: float,
         steps: int | None,
+        tol: float,
         max_steps: int,
         **options: Any,
     ):
-        self.coordinates = Coordinates(system, guess)
-        self._objective, self._max_steps = objective, max_steps
+        self._objective, self._final_tol, self._max_steps = objective, tol, max_steps
         initial = objective.initial_state(system.size)
         self._flow_of = lambda pulse: DrivenFlow(system, pulse, initial, **options)
         flow = self._flow_of(guess)
+        self.coordinates = coordinates_for(system, guess)
         self.engine = flow.method.engine
         self._times, self._knots = np.array([0, float(guess.duration)]), flow.knots
         # A state error e moves an infidelity near the goal by up to 2 sqrt(goal) e.
-        self._tol = float(np.clip(math.sqrt(max(goal, 0)) / 20, default_tolerance(), 1e-3))
+        self._tol = max(tol, min(math.sqrt(max(goal, 0)) / 20, 1e-3))
         self.steps, self.fixed, self._room = 0, steps is not None, 0
         self._use(steps or Search(flow, self._times, self._tol, max_steps).run().steps)
 
@@ -58,17 +65,17 @@ class Landscape:
             return False
         return steps > self.steps and self._use(steps)
 
-    def verify(self, pulse: Pulse) -> tuple[float, ToleranceError | None]:
-        """The cost to the default tolerance, on at least twice the steps, or the reason why not."""
+    def verify(self, pulse: Pulse) -> Verified:
+        """The cost to the final `tol`, on at least twice the steps, or the reason why not."""
         flow = self._flow_of(pulse)
         try:
-            trial = self._search(flow, default_tolerance(), 2 * self.steps)
+            trial = self._search(flow, self._final_tol, 2 * self.steps)
         except ToleranceError as refusal:
             grid = make_grid(self._times, self._knots, 2 * self.steps)
-            return float(self._score(flow, flow.traverse(grid).states)), refusal
-        return float(self._score(flow, trial.estimate.run.states)), None
+            return Verified(pulse, float(self._score(flow, flow.traverse(grid).states)), refusal)
+        return Verified(pulse, float(self._score(flow, trial.estimate.run.states)))
 
-    def _search(self, flow: DrivenFlow, tol: float, least: int) -> Any:
+    def _search(self, flow: DrivenFlow, tol: float, least: int) -> Trial:
         return Search(flow, self._times, tol, max(self._max_steps, least), least).run()
 
     def _score(self, flow: DrivenFlow, states: Any) -> Float[Array, ""]:

@@ -10,8 +10,6 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from .._inputs import is_traced, promote, read, read_square, spoil
 
-__all__ = ["Gate", "Objective", "StateTransfer"]
-
 # How far from orthonormal a target may be, for having been typed or kept in single precision.
 _SLACK = 1e-5
 
@@ -126,6 +124,8 @@ def _read_ket(value: Any, name: str) -> Inexact[Array, " n"]:
 
 
 def _read_indices(subspace: Any) -> tuple[int, ...]:
+    if is_traced(subspace):
+        raise TypeError("Indices in `subspace` cannot be traced. Pass them as a Python list.")
     indices: Int[np.ndarray, " d"] = np.asarray(subspace)
     if indices.dtype.kind not in "iu" or indices.min() < 0 or len(set(indices)) < len(indices):
         raise ValueError(
@@ -144,5 +144,7 @@ def _orthonormal(columns: Any, complaint: str, flat: bool = False) -> Array:
     elif valid:
         columns = columns - columns @ (excess / 2 - 3 / 8 * excess @ excess)  # (I + excess)^-1/2
     else:
-        raise ValueError(complaint)
+        raise ValueError(
+            f"{complaint} (It is off by {abs(excess).max():.0e}; {_SLACK:g} is allowed.)"
+        )
     return promote(columns[:, 0] if flat else columns)

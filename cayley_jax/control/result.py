@@ -19,6 +19,7 @@ class Result:
         message: why the search stopped, and what to try if it fell short.
         iterations: the optimiser's updates.
         history: the cost as the optimiser saw it, for the guess and after each update.
+        steps: of the optimiser's last time grid; a fair `steps=` for pulses like this one.
         engine: the one that ran, "native" or "scan".
     """
 
@@ -28,4 +29,5 @@ class Result:
     message: str
     iterations: int
     history: Float[np.ndarray, " iterations+1"] = dataclasses.field(repr=False)
+    steps: int
     engine: str

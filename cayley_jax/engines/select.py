@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 from jaxtyping import Array, Complex, Float, Int
 
-from .._inputs import check_choice
+from .._inputs import check_choice, user_stacklevel
 from . import native, scan
 
 
@@ -81,7 +81,7 @@ def _native_is_available() -> bool:
     except native.BuildError as error:
         warnings.warn(
             f'{error}\nUsing `engine="scan"`, which gives the same answers more slowly.',
-            stacklevel=2,
+            stacklevel=user_stacklevel(),
         )
         return False
     return True

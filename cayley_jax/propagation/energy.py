@@ -57,7 +57,7 @@ def damping_bound(matrices: Inexact[Array, "*batch n n"]) -> Float[Array, "*batc
     return jnp.minimum(spectral_bound(matrices), spectral_bound(matrices + matrices.conj().mT) / 2)
 
 
-def jitter(edges: Array, areas: Inexact[Array, "steps channels"]) -> Float[Array, ""]:
+def jitter(edges: Any, areas: Inexact[Array, "steps channels"]) -> Float[Array, ""]:
     """How much the rounding of the edges matters, where A's mean over each step jumps at them.
 
     An edge at t is off by about `0.3 eps t`, independently of the others.

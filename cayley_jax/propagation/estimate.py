@@ -57,7 +57,7 @@ def estimate_on(flow: Flow, grid: Grid, survey: Survey | None) -> Estimate:
     if survey is None:
         unseen, kicks = 0.0, xp.inf if flow.is_function else len(flow.knots) - 1
     else:
-        unseen = scale * survey.unseen(max(longest, survey.width_for(safe)))
+        unseen = scale * survey.unseen(max(float(longest), survey.width_for(float(safe))))
         kicks = len(flow.knots) - 1 + survey.kicks
     # Each jump or corner kicks every level. In truth the kicks may add up, where in a run that
     # has lost the level's phase they cancel.

@@ -74,7 +74,7 @@ class Limits:
         widths = np.diff(edges)
         rates = failure.run.stiffness[: len(widths)] / np.where(widths > 0, widths, np.inf)
         peak = np.argmax(rates)
-        at_peak = self._window_error(edges[peak], width) * max(widths[peak] / width, 1)
+        at_peak = self._window_error(float(edges[peak]), width) * max(widths[peak] / width, 1)
         return max(np.mean(spread) * span / width, at_peak) > _PILOT_MARGIN * self.tol
 
     def _window_error(self, start: float, width: float) -> float:

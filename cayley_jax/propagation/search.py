@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._inputs import is_single_precision
+from .._inputs import as_float, is_single_precision
 from .estimate import Estimate, estimate_on, largest_norms, rounding
 from .flow import Flow
 from .grid import equivalent_steps, make_grid
@@ -21,6 +21,13 @@ _UNSTABLE = 10
 
 def default_tolerance() -> float:
     return 1e-4 if is_single_precision() else 1e-8
+
+
+def read_tolerance(tol: float | None) -> float:
+    value = default_tolerance() if tol is None else as_float(tol, "tol")
+    if not 0 < value < math.inf:
+        raise ValueError(f"`tol` cannot be {tol}. Pass a positive number, such as 1e-8.")
+    return value
 
 
 class Trial(NamedTuple):

@@ -1,6 +1,5 @@
 """The entry points, `propagate` and `integrate`."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from .._inputs import as_count, as_float, is_traced, promote
+from .._inputs import as_count, is_traced, promote
 from ..lie.singular import report_singular
 from ..pulses import Pulse
 from ..schemes import Scheme
@@ -18,7 +17,7 @@ from .estimate import estimate_on
 from .flow import Flow
 from .general import GeneralFlow
 from .grid import Grid, equivalent_steps, make_grid, quadrature_nodes, read_times
-from .search import MAX_STEPS, Search, default_tolerance
+from .search import MAX_STEPS, Search, default_tolerance, read_tolerance
 from .solution import Solution
 from .survey import Survey, require_finite, surveys
 
@@ -111,7 +110,7 @@ def _solve(
                 "Under `jit`, `vmap` or `grad`, `tol` cannot choose the steps. Pass `steps=`, such "
                 "as the `solution.steps` of one earlier call outside them."
             )
-        search = Search(flow, np.asarray(times, float), _read_tolerance(tol), max_steps)
+        search = Search(flow, np.asarray(times, float), read_tolerance(tol), max_steps)
         steps, estimate = search.run()
         states, error = estimate.run.states, estimate.error
     else:
@@ -151,10 +150,3 @@ def _survey(flow: Flow, times: Array, steps: int) -> Survey:
 def _blame_inputs(flow: Flow, grid: Grid) -> None:
     nodes = np.ravel(jax.device_get(quadrature_nodes(grid, flow.scheme.quadrature)))
     require_finite(flow.signal(nodes).T, nodes, flow.name)
-
-
-def _read_tolerance(tol: Any) -> float:
-    value = default_tolerance() if tol is None else as_float(tol, "tol")
-    if not 0 < value < math.inf:
-        raise ValueError(f"`tol` cannot be {tol}. Pass a positive number, such as 1e-8.")
-    return value

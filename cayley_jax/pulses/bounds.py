@@ -11,6 +11,8 @@ from .._inputs import clip, epsilon, is_traced, promote
 
 Bounds = tuple[Float[Array, " controls"], Float[Array, " controls"]]
 
+_LAYOUT = "For several controls, the layout is ([low_0, low_1, ...], [high_0, high_1, ...])."
+
 
 def read_bounds(bounds: Any, values: Array, name: str) -> Bounds | None:
     """One `low` and one `high` for each control, checked against the `values` called `name`."""
@@ -42,7 +44,7 @@ def _check(low: np.ndarray, high: np.ndarray, values: Array, name: str) -> None:
     if not np.all(low <= high):
         raise ValueError(
             f"`bounds` must be (low, high) with low <= high, but are ({low}, {high}). Swap them, "
-            "and pass no NaN."
+            f"and pass no NaN. {_LAYOUT}"
         )
     if is_traced(values):
         return
@@ -51,5 +53,5 @@ def _check(low: np.ndarray, high: np.ndarray, values: Array, name: str) -> None:
     if np.any(excess > 4 * epsilon() * np.abs(given)):
         raise ValueError(
             f"`{name}` exceed `bounds` by up to {excess.max():.3g}. Clip them with "
-            f"`np.clip({name}, low, high)`, or widen the bounds."
+            f"`np.clip({name}, low, high)`, or widen the bounds. {_LAYOUT}"
         )

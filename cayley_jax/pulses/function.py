@@ -44,7 +44,16 @@ class Function(Pulse):
         return xp.concatenate([self._equal_pieces(1), self.breakpoints])
 
     def _amplitudes(self, t: Float[Array, ""]) -> Float[Array, " controls"]:
-        return amplitudes_of(lambda t: self.f(self.params, t), t)
+        return amplitudes_of(self._call, t)
+
+    def _call(self, t: Array) -> Any:
+        try:
+            return self.f(self.params, t)
+        except (TypeError, IndexError) as error:
+            error.add_note(
+                "`f` is called as `f(params, t)`, with every number in `params` a float."
+            )
+            raise
 
 
 def read_breakpoints(breakpoints: Any) -> Float[Array, " breakpoints"]:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import cayley_jax as cj
-from cayley_jax.control.objectives import Gate, StateTransfer
+from cayley_jax.objectives import Gate, StateTransfer
 from tests.support import X, Z, complex_normal
 
 

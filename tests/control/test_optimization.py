@@ -1,10 +1,11 @@
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
 
 import cayley_jax as cj
-from cayley_jax.control.coordinates import Coordinates
+from cayley_jax.control.coordinates import Amplitudes
 from cayley_jax.control.descent import Descent
 from cayley_jax.pulses import BSpline, Function, PiecewiseConstant, SineSeries
 from tests.support import X, Y, Z, dop853, in_numpy
@@ -58,7 +59,7 @@ def test_coordinates_keep_every_kind_of_bound():
     low, high = np.array([[-1, 0.5, -np.inf, -np.inf, 2], [0.3, np.inf, 1, np.inf, 2]])
     values = np.array([[0.1, 0.7, -3, 5, 2], [0.3, 0.5, 1, 0, 2]])
     guess = PiecewiseConstant(values, 3, (low, high))
-    coordinates = Coordinates(cj.Hamiltonian(Z, [X] * 5), guess)
+    coordinates = Amplitudes(cj.Hamiltonian(Z, [X] * 5), guess)
     start = coordinates.pulse(coordinates.start()).values
     np.testing.assert_allclose(start[0], values[0])
     np.testing.assert_allclose(start[1], values[1], atol=2e-3)
@@ -78,14 +79,50 @@ def test_units_do_not_change_the_course():
     np.testing.assert_allclose(si.history, plain.history, atol=1e-9)
 
 
-def test_the_parameters_of_a_function():
+@pytest.mark.parametrize("unit", [1, 1e9])
+def test_the_parameters_of_a_function(unit):
     def gaussian(params, t):
-        return params["height"] * jnp.exp(-(((t - 3) / params["width"]) ** 2))
+        return params["height"] * jnp.exp(-(((t - 3 / unit) / params["width"]) ** 2))
 
-    guess, flip = Function(gaussian, {"height": 1, "width": 1}, 6), cj.objectives.Gate(X)
-    result = cj.optimize(cj.Hamiltonian(0 * Z, [X / 2]), guess, flip, goal=1e-12, progress=False)
-    area = np.trapezoid(result.pulse(np.linspace(0, 6, 9001))[:, 0], dx=6 / 9000)
-    assert abs(np.cos(area / 2)) < 2e-6
+    guess = Function(gaussian, {"height": 1.5 * unit, "width": 1 / unit}, 6 / unit)
+    system, flip = cj.Hamiltonian(0 * Z, [X / 2]), cj.objectives.Gate(X)
+    result = cj.optimize(system, guess, flip, goal=1e-12, progress=False)
+    times = np.linspace(0, 6 / unit, 9001)
+    assert abs(np.cos(np.trapezoid(result.pulse(times)[:, 0], times) / 2)) < 2e-6
+    assert 0.5 < result.pulse.params["width"] * unit < 2
+
+
+def test_the_result_is_never_worse_than_the_guess():
+    system, flip = cj.Hamiltonian(0 * Z, [X / 2]), cj.objectives.Gate(X)
+    for duration, converged in ((np.pi, True), (3.0, False)):
+        guess = PiecewiseConstant(np.ones(10), duration, (-1, 1))
+        result = cj.optimize(system, guess, flip, max_iterations=0, progress=False)
+        assert result.converged == converged
+        assert result.cost == pytest.approx(np.cos(duration / 2) ** 2, abs=1e-12)
+
+
+def test_a_guess_that_left_its_bounds_starts_on_them():
+    guess = eqx.tree_at(lambda p: p.values, PiecewiseConstant(GUESS, 6, (-1, 1)), GUESS + 2)
+    coordinates = Amplitudes(SYSTEM, guess)
+    np.testing.assert_allclose(coordinates.pulse(coordinates.start()).values, 1, atol=2e-3)
+
+
+def test_a_line_search_that_does_not_have_the_last_word():
+    optimizer = optax.chain(optax.lbfgs(), optax.clip(0.01))
+    result = optimize(SineSeries(GUESS, 6), optimizer=optimizer, max_iterations=3)
+    assert result.history.min() == pytest.approx(result.cost, abs=1e-4)
+
+
+def test_a_growing_state_is_not_success():
+    growing = cj.Generator(X + Z, [X, Y])
+    result = optimize(SineSeries(GUESS, 2), growing)
+    assert not result.converged
+    assert "has grown" in result.message
+
+
+def test_a_guess_that_cannot_be_verified_is_refused_at_once():
+    with pytest.raises(cj.ToleranceError, match="units"):
+        optimize(SineSeries(GUESS, 6), cj.Hamiltonian(5e9 * Z, [X, Y]))
 
 
 def test_a_coarse_grid_cannot_fake_convergence():

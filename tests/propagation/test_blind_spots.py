@@ -25,10 +25,10 @@ def resonant(angle, end, frequency=30):
 @pytest.mark.parametrize(
     ("scheme", "end", "angle", "tol"),
     [
-        (None, 1e4, 1e-6, 1e-8),
+        pytest.param(None, 1e4, 1e-6, 1e-8, marks=pytest.mark.slow),
         (None, 1e4, np.pi / 2, 1e-2),
         (None, 100, 5e-4, 1e-4),
-        (cj.schemes.CFCT(), 1e3, np.pi / 2, 1e-3),
+        pytest.param(cj.schemes.CFCT(), 1e3, np.pi / 2, 1e-3, marks=pytest.mark.slow),
         (cj.schemes.Cayley4(), 1e3, np.pi / 2, 1e-3),
     ],
 )
@@ -67,6 +67,7 @@ def test_a_resonant_sine():
     assert error(solution.final, expected) <= 1e-4
 
 
+@pytest.mark.slow
 def test_fast_decay_under_a_slow_drive():
     drift, control = np.array([[0, 2e4], [0, -2e4]]), np.array([[0, -1], [1, 0]])
 
@@ -81,6 +82,7 @@ def test_fast_decay_under_a_slow_drive():
     assert error(solution.final, truth.y[:, -1]) <= 1e-6
 
 
+@pytest.mark.slow
 def test_a_transient_is_no_reason_to_refuse():
     drift = np.array([[-1, 0], [1, -1e5]])
     solution = cj.integrate(lambda t: drift, [1, 1], 1, tol=1e-6, scheme=cj.schemes.Cayley4())

@@ -131,4 +131,5 @@ def test_single_precision():
     )
     assert "single precision" in out
     assert "jax_enable_x64" in out
+    assert err.startswith("<string>:")
     assert err.count("Warning") == err.count("double-precision input") == 1

@@ -26,6 +26,14 @@ def test_operators_and_states_of_every_kind(kind):
     assert error(final.ravel(), [np.cos(1), np.sin(1)]) < 1e-8
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_a_list_of_kets_is_a_list_of_columns():
+    kets = pytest.importorskip("qutip").sigmay().eigenstates()[1]
+    columns = np.hstack([ket.full() for ket in kets])
+    for given in (kets, list(kets)):
+        np.testing.assert_allclose(cj.objectives.Gate(X, given).basis, columns)
+
+
 def test_rounding_in_an_operator_is_removed():
     for dtype, noise in ((np.complex128, 1e-15), (np.complex64, 1e-7)):
         system = cj.Hamiltonian((X + noise * 1j * Z).astype(dtype))
