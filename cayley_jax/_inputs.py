@@ -137,7 +137,7 @@ def _unwrap(value: Any) -> Any:
 
     A ket comes out flat, and a list of kets as columns.
     """
-    if isinstance(value, np.ndarray) and value.dtype == object:
+    if _is_object_array(value):  # as QuTiP's `eigenstates` returns
         value = value.tolist()
     if isinstance(value, list | tuple):
         items = [_unwrap(item) for item in value]
@@ -150,6 +150,10 @@ def _unwrap(value: Any) -> Any:
         return value
     array = value.full() if hasattr(value, "full") else value.to_jax()
     return array[..., 0] if _is_ket(value) else array
+
+
+def _is_object_array(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype == object
 
 
 def _is_ket(value: Any) -> bool:

@@ -127,6 +127,8 @@ def _advance(
     scheme: Any,
     method: engines.Method,
 ) -> Passage:
+    if system.size > 64:  # XLA would spend seconds on folding operators that are constants
+        system = jax.lax.optimization_barrier(system)
     generators, stops = system.generators(), jnp.asarray(grid.stops)
     operators, rates = take_out_mean(generators, initial, scheme)
     if _is_unitary_product(system, scheme):

@@ -3,6 +3,7 @@
 
 #include <algorithm>
 #include <array>
+#include <utility>
 #include <vector>
 
 #include "lanes.h"
@@ -82,18 +83,21 @@ class Factor {
   static constexpr int kPanel = 5;
   // Without pivoting, rounding errors grow as the square of the off-diagonal part of cW.
   // Above this value of that square, iterative refinement wins the digits back.
-  static constexpr T kStrongCoupling = 1e3;
+  static constexpr T kStrongCoupling = 100;
   static constexpr int kRefinements = 3;
 
-  // The squared Frobenius norm of W's off-diagonal part, in the lane where it is largest.
+  // The largest squared norm of a row of W's off-diagonal part, in any lane.
   T largest_coupling() const {
-    Vector<T> sum{};
+    Vector<T> sum{}, most{};
+    Index current = 0;
     for (std::size_t e = 0; e < exponent_.size(); ++e) {
       const auto [row, column] = operators_.entries[e];
+      if (std::exchange(current, row) != row) sum = Vector<T>{};
       if (row != column) sum += squared_modulus(exponent_[e]);
+      most = sum > most ? sum : most;
     }
     T largest = 0;
-    for (int lane = 0; lane < kLanes<T>; ++lane) largest = std::max<T>(largest, sum[lane]);
+    for (int lane = 0; lane < kLanes<T>; ++lane) largest = std::max<T>(largest, most[lane]);
     return largest;
   }
 

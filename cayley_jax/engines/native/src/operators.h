@@ -42,7 +42,7 @@ class Operators {
   Index size() const { return envelope.size; }
 
   Envelope envelope;
-  std::vector<Entry> entries;            // where any operator is not zero
+  std::vector<Entry> entries;            // where any operator is not zero, row by row
   std::vector<std::vector<Term>> terms;  // each operator's values there
 
  private:
