@@ -1,70 +1,189 @@
 """The C++ kernel alone, against NumPy. `make sanitize` runs this file under the sanitisers."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
+import scipy.sparse
+import scipy.sparse.linalg
 from jax import ShapeDtypeStruct
 
 from cayley_jax.engines import native
+from cayley_jax.engines.native import calls
 from cayley_jax.schemes import pade_poles
 from tests.support import complex_normal, hermitian, unit_columns
 
+POLES = [(0.5,), (-0.3,), pade_poles(2), pade_poles(3)]
+QUICK = [*range(1, 13), 17, 23, 32, 33, 47, 70]
 
-def random_product(seed, n):
+
+def random_product(seed, n, rows=None, columns=None):
     rng = np.random.default_rng(seed)
-    count, columns, rows = rng.integers(1, 5), rng.integers(1, 13), rng.integers(1, 50)
+    count = rng.integers(1, 5)
+    columns, rows = columns or rng.integers(1, 13), rows or rng.integers(1, 50)
     mask = rng.random((n, n)) < rng.choice([0.03, 0.2, 1])
     operators = np.array([-1j * hermitian(rng, n) * (mask | mask.T) for _ in range(count)])
     stops = np.sort(rng.integers(0, rows + 1, rng.integers(1, 6)))
-    poles = [(0.5,), (-0.3,), pade_poles(2), pade_poles(3)][seed % 4]
-    return operators, rng.normal(size=(rows, count)), unit_columns(rng, n, columns), stops, poles
+    initial = unit_columns(rng, n, columns)
+    return operators, rng.normal(size=(rows, count)), initial, stops, POLES[seed % 4]
 
 
-def by_numpy(operators, weights, initial, stops, poles, tangents):
+def by_scipy(operators, weights, initial, stops, poles, tangents):
     """The states, and their derivative along the tangents of the first three arguments."""
     d_operators, d_weights, d_state = tangents
-    state, identity = initial, np.eye(len(initial))
+    state, sparse = initial, scipy.sparse.issparse(operators[0])
+    identity = scipy.sparse.eye_array(len(initial)) if sparse else np.eye(len(initial))
     states, d_states = [state], [d_state]
-    for row, d_row in zip(weights, d_weights, strict=True):
-        w = np.tensordot(row, operators, 1)
-        dw = np.tensordot(d_row, operators, 1) + np.tensordot(row, d_operators, 1)
+    for row, d_row in zip(weights[: stops[-1]], d_weights, strict=False):
+        w = combine(row, operators)
+        dw = combine(d_row, operators) + combine(row, d_operators)
         for c in poles:
-            inverse, numerator = np.linalg.inv(identity - c * w), identity + np.conj(c) * w
-            after = inverse @ (numerator @ state)
-            d_state = inverse @ (numerator @ d_state + dw @ (np.conj(c) * state + c * after))
+            solve, numerator = solver_for(identity - c * w), identity + np.conj(c) * w
+            after = solve(numerator @ state)
+            d_state = solve(numerator @ d_state + dw @ (np.conj(c) * state + c * after))
             state = after
         states.append(state)
         d_states.append(d_state)
     return np.array(states)[stops], np.array(d_states)[stops]
 
 
-def states_and_cotangents(operators, weights, initial, stops, seeds, poles):
+def combine(weights, operators):
+    return sum(weight * operator for weight, operator in zip(weights, operators, strict=True))
+
+
+def solver_for(matrix):
+    if scipy.sparse.issparse(matrix):
+        return scipy.sparse.linalg.splu(matrix.tocsc()).solve
+    return functools.partial(np.linalg.solve, matrix)
+
+
+def states_and_cotangents(operators, weights, initial, stops, seeds, poles, pattern=()):
     native.load()
-    states, back = jax.vjp(lambda *x: native.product(*x, stops, poles), operators, weights, initial)
+    product = native.sparse_product if pattern else native.product
+    states, back = jax.vjp(
+        lambda operators, *rest: product(operators, *pattern, *rest, stops, poles),
+        *(operators, weights, initial),
+    )
     return states, back(seeds)
 
 
 compiled = jax.jit(states_and_cotangents, static_argnames="poles")
 
 
-@pytest.mark.parametrize("n", range(1, 71))
-def test_states_and_gradients(n):
-    *inputs, stops, poles = random_product(n, n)
-    rng = np.random.default_rng(0)
+def check(operators, weights, initial, stops, poles, pattern=(), atol=1e-13):
+    rng, inputs, n = np.random.default_rng(0), (operators, weights, initial), len(initial)
     tangents = [complex_normal(rng, *x.shape) / n for x in inputs]
     tangents[1] = tangents[1].real
-    expected, d_expected = by_numpy(*inputs, stops, poles, tangents)
+
+    def matrices(stored):
+        return [scipy.sparse.csr_array((v, pattern), (n, n)) for v in stored] if pattern else stored
+
+    expected, d_expected = by_scipy(
+        matrices(operators), weights, initial, stops, poles, [matrices(tangents[0]), *tangents[1:]]
+    )
     seeds = complex_normal(rng, *expected.shape)
-    states, cotangents = compiled(*inputs, stops, seeds, poles)
-    np.testing.assert_allclose(states, expected, rtol=0, atol=1e-13)
+    run = jax.jit(functools.partial(states_and_cotangents, poles=poles, pattern=pattern))
+    states, cotangents = run(*inputs, stops, seeds)
+    np.testing.assert_allclose(states, expected, rtol=0, atol=atol)
     derivative = sum(
         np.sum(np.asarray(c) * t).real for c, t in zip(cotangents, tangents, strict=True)
     )
-    assert derivative == pytest.approx(np.sum(seeds * d_expected).real, abs=1e-11)
+    assert derivative == pytest.approx(np.sum(seeds * d_expected).real, abs=100 * atol)
 
 
-def test_single_precision():
-    *inputs, stops, poles = random_product(3, 9)
+def groups_used(operators, weights, initial, stops, poles):
+    """Of segments of time. Zero stands for the other strategy, a sequence."""
+    none = np.empty(0, np.int32)
+    values = operators.reshape(len(operators), -1)
+    arguments = calls._arguments(values, none, none, weights, initial, stops, poles)
+    return int(calls._run_forward(arguments)[2])
+
+
+def stencil(shape, reach, rng, periodic=False):
+    """Two skew-Hermitian operators on a grid, as values and their pattern."""
+    distances = [np.abs(np.arange(1 - size, size)) for size in shape]
+    lines = [
+        scipy.sparse.diags_array(
+            [1.0] * near.sum(), offsets=np.flatnonzero(near) + 1 - size, shape=(size, size)
+        )
+        for size, distance in zip(shape, distances, strict=True)
+        for near in [(distance <= reach) | (periodic & (distance >= size - reach))]
+    ]
+    pattern = scipy.sparse.csr_array(functools.reduce(scipy.sparse.kronsum, lines))
+    pattern.sort_indices()
+    rows, columns = (index.astype(np.int32) for index in pattern.nonzero())
+    values, mirror = complex_normal(rng, 2, len(rows)), np.lexsort((rows, columns))
+    return (values - values[:, mirror].conj()) / (4 * reach + 1), (rows, columns)
+
+
+@pytest.mark.parametrize(
+    "n", [n if n in QUICK else pytest.param(n, marks=pytest.mark.slow) for n in range(1, 71)]
+)
+def test_states_and_gradients(n):
+    check(*random_product(n, n))
+
+
+@pytest.mark.parametrize(
+    ("n", "columns", "in_segments"),
+    [(2, 2, True), (9, 4, True), (24, 24, True), (40, 1, False), (60, 2, False)],
+)
+def test_both_strategies_on_long_products(n, columns, in_segments):
+    operators, weights, initial, _, poles = random_product(3, n, rows=331, columns=columns)
+    problem = operators, weights, initial, np.array([0, 0, 1, 83, 83, 166, 329, 329]), poles
+    assert (groups_used(*problem) > 0) == in_segments
+    check(*problem)
+
+
+@pytest.mark.parametrize(
+    ("shape", "reach", "columns", "periodic"),
+    [
+        ((1,), 1, 1, False),
+        ((2,), 1, 2, False),
+        ((7,), 2, 7, False),
+        ((300,), 0, 1, False),
+        ((300,), 1, 2, True),
+        ((200,), 3, 23, False),
+        ((3000,), 4, 1, False),
+        ((40, 37), 1, 3, False),
+        ((6, 5, 7), 2, 1, True),
+    ],
+)
+def test_sparse_operators(shape, reach, columns, periodic):
+    rng = np.random.default_rng(reach)
+    values, pattern = stencil(shape, reach, rng, periodic)
+    initial, stops = unit_columns(rng, np.prod(shape), columns), np.array([0, 2, 2, 7])
+    check(values, rng.normal(size=(9, 2)), initial, stops, pade_poles(3), pattern)
+
+
+@pytest.mark.parametrize("columns", [1, 2, 9])
+def test_sparse_operators_with_strong_coupling(columns):
+    rng = np.random.default_rng(columns)
+    values, pattern = stencil((15, 14), 1, rng)
+    values[:, pattern[0] == pattern[1]] = 0
+    inputs = values, 1e3 * rng.normal(size=(3, 2)), unit_columns(rng, 210, columns)
+    check(*inputs, np.array([3]), (0.5,), pattern, atol=1e-12)
+
+
+def test_a_million_levels_need_no_square_matrix():
+    native.load()
+    n = 10**6
+    levels, energies = np.arange(n, dtype=np.int32), np.linspace(-3, 3, n)
+    states = native.sparse_product(
+        -1j * energies[None],
+        levels,
+        levels,
+        np.ones((1, 1)),
+        np.ones((n, 1), complex),
+        np.array([1]),
+        (0.5,),
+    )
+    np.testing.assert_allclose(states[0, :, 0], (2 - 1j * energies) / (2 + 1j * energies))
+
+
+@pytest.mark.parametrize(("n", "columns"), [(2, 2), (9, 5), (50, 1), (50, 3)])
+def test_single_precision(n, columns):
+    *inputs, stops, poles = random_product(3, n, columns=columns)
     seeds = np.ones((len(stops), *inputs[2].shape), complex)
     double = compiled(*inputs, stops, seeds, poles)
     *inputs, seeds = (x.astype("F" if np.iscomplexobj(x) else "f") for x in (*inputs, seeds))
@@ -78,21 +197,36 @@ def test_single_precision():
 def test_a_dark_state_survives_strong_coupling(norm):
     """Elimination without pivoting alone would lose norm^2 roundings here."""
     native.load()
-    operators = -1j * np.array([[[0, 0.6, 0.8], [0.6, 0, 0], [0.8, 0, 0]]])
-    dark = np.array([[0], [0.8], [-0.6]], complex)
-    states = native.product(operators, np.array([[norm]]), dark, np.array([1]), pade_poles(3))
+    rng = np.random.default_rng(0)
+    bright, dark = np.linalg.qr(complex_normal(rng, 2, 2))[0].T
+    star = np.zeros((3, 3), complex)
+    star[0, 1:], star[1:, 0] = bright.conj(), bright
+    # An equal coupling of the other two levels leaves no level for the kernel to start with safely.
+    operators = -1j * np.array([norm * star, np.ones((3, 3)) * 1e-300])
+    dark = np.append(0, dark)[:, None]
+    states = native.product(operators, np.ones((1, 2)), dark, np.array([1]), pade_poles(3))
     assert np.abs(states[0] - dark).max() < 1e-15 * norm
 
 
-def test_nested_batches_share_arguments():
+@pytest.mark.parametrize("sparse", [False, True])
+def test_nested_batches_share_arguments(sparse):
     operators, weights, initial, stops, poles = random_product(2, 5)
+    pattern = ()
+    if sparse:
+        rng = np.random.default_rng(0)
+        operators, pattern = stencil((90,), 2, rng)
+        weights, initial = rng.normal(size=(len(weights), 2)), unit_columns(rng, 90, 1)
     seeds = np.ones((len(stops), *initial.shape), complex)
 
+    @jax.jit
     def run(a, b):
-        return compiled(a * operators, b * weights, initial, stops, seeds, poles)
+        inputs = a * operators, b * weights, initial
+        return states_and_cotangents(*inputs, stops, seeds, poles, pattern)
 
     a, b = np.array([1.0, 2]), np.array([0.5, 1, 3])
-    batch = jax.vmap(jax.vmap(run, (None, 0)), (0, None))(a, b)
+    nested = jax.vmap(jax.vmap(run, (None, 0)), (0, None))
+    assert jax.jit(nested).lower(a, b).as_text().count("custom_call @cayley_jax_") == 2
+    batch = nested(a, b)
     for i, j in np.ndindex(2, 3):
         for whole, one in zip(
             jax.tree.leaves(batch), jax.tree.leaves(run(a[i], b[j])), strict=True
@@ -101,12 +235,53 @@ def test_nested_batches_share_arguments():
     assert jax.vmap(run)(a[:0], b[:0])[0].shape == (0, *seeds.shape)
 
 
+@pytest.mark.parametrize("columns", [1, 24])
+def test_a_batch_of_cotangents_may_follow_one_forward_pass(columns):
+    """The adjoint's threads then go to the batch, though the forward pass shared out its time."""
+    operators, weights, initial, _, poles = random_product(3, 24, rows=300, columns=columns)
+    stops = np.array([300])
+    seeds = complex_normal(np.random.default_rng(0), 5, 1, *initial.shape)
+
+    def run(seed):
+        return compiled(operators, weights, initial, stops, seed, poles)[1][1]
+
+    np.testing.assert_array_equal(jax.vmap(run)(seeds), [run(seed) for seed in seeds])
+
+
 @pytest.mark.parametrize("poison", [np.nan, np.inf])
-def test_values_that_are_not_finite_come_out_as_nan(poison):
-    operators, weights, initial, _, poles = random_product(2, 6)
-    operators, weights[0] = operators + 1j * np.eye(6), poison
+@pytest.mark.parametrize("n", [2, 6, 50])
+def test_values_that_are_not_finite_come_out_as_nan(poison, n):
+    operators, weights, initial, _, poles = random_product(2, n, columns=1)
+    operators, weights[0] = operators + 1j * np.eye(n), poison
     stops, seeds = np.array([len(weights)]), initial[None]
     assert np.isnan(compiled(operators, weights, initial, stops, seeds, poles)[0]).any()
+
+
+def pattern_of(rows, columns):
+    return {
+        "values": np.ones((1, len(rows)), complex),
+        "rows": np.array(rows, np.int32),
+        "columns": np.array(columns, np.int32),
+    }
+
+
+def forward_call(change):
+    call = {
+        "values": np.ones((1, 4), complex),
+        "rows": np.zeros(0, np.int32),
+        "columns": np.zeros(0, np.int32),
+        "weights": np.ones((3, 1)),
+        "poles": np.array([0.5 + 0j]),
+        "stops": np.array([3], np.int32),
+        "initial": np.ones((2, 1), complex),
+    } | change
+    results = [
+        ShapeDtypeStruct((max(len(call["stops"]), 1), 2, 1), complex),
+        ShapeDtypeStruct((native.load() // 8, 2, 2), complex),
+        ShapeDtypeStruct((), np.int32),
+    ]
+    record = jax.ffi.ffi_call("cayley_jax_forward", results)(*call.values())
+    return list(call.values()), jax.block_until_ready(record)
 
 
 @pytest.mark.parametrize(
@@ -118,31 +293,35 @@ def test_values_that_are_not_finite_come_out_as_nan(poison):
         {"stops": np.array([2, 1], np.int32)},
         {"stops": np.array([1], np.int64)},
         {"stops": np.zeros(0, np.int32)},
-        {"operators": np.ones((1, 2, 3), complex)},
-        {"operators": np.ones((1, 2, 2))},
-        {"operators": np.ones((2, 2), complex)},
-        {"operators": np.ones((3, 1, 2, 2), complex)},
+        {"poles": np.zeros(0, complex)},
+        {"values": np.ones((1, 6), complex)},
+        {"values": np.ones((1, 4))},
+        {"values": np.ones(4, complex)},
+        {"values": np.ones((3, 1, 4), complex)},
         {"weights": np.ones((3, 2))},
         {"weights": np.ones((3, 1), np.float32)},
         {"initial": np.ones((3, 1), complex)},
         {"initial": np.ones((2, 0), complex)},
-        {"segments": 0},
-        {"segments": 3},
+        pattern_of([0], [0]),
+        pattern_of([1, 0], [1, 0]),
+        pattern_of([0, 0, 1], [0, 0, 1]),
+        pattern_of([0, 0, 1], [0, 1, 1]),
+        pattern_of([0, 0, 1], [0, 2, 1]),
+        pattern_of([0, 0, 1], [-1, 0, 1]),
+        pattern_of([0, 1, 2], [0, 1, 2]),
+        pattern_of([0, 1], [0]),
     ],
-    ids=str,
+    ids=lambda change: " ".join(f"{name} {value.tolist()}" for name, value in change.items()),
 )
 def test_malformed_calls_raise(change):
-    call = {
-        "operators": np.ones((1, 2, 2), complex),
-        "weights": np.ones((3, 1)),
-        "poles": np.array([0.5 + 0j]),
-        "stops": np.array([3], np.int32),
-        "initial": np.ones((2, 1), complex),
-        "segments": native.load() // 8,
-    } | change
-    results = [
-        ShapeDtypeStruct((max(len(call["stops"]), 1), 2, 1), complex),
-        ShapeDtypeStruct((call.pop("segments"), 2, 2), complex),
-    ]
     with pytest.raises(jax.errors.JaxRuntimeError, match="cayley_jax: "):
-        jax.block_until_ready(jax.ffi.ffi_call("cayley_jax_forward", results)(*call.values()))
+        forward_call(change)
+
+
+@pytest.mark.parametrize("groups", [-1, 2])
+def test_an_adjoint_without_its_propagators_raises(groups):
+    arguments, (states, propagators, _) = forward_call({})
+    results = [ShapeDtypeStruct(arguments[i].shape, arguments[i].dtype) for i in (0, 3, 6)]
+    adjoint = jax.ffi.ffi_call("cayley_jax_adjoint", results)
+    with pytest.raises(jax.errors.JaxRuntimeError, match="propagators"):
+        jax.block_until_ready(adjoint(*arguments, states, propagators, np.int32(groups), states))

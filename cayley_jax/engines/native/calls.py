@@ -1,4 +1,4 @@
-"""The kernel as a differentiable JAX function."""
+"""The kernel as differentiable JAX functions."""
 
 import functools
 import os
@@ -6,15 +6,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import ShapeDtypeStruct
-from jaxtyping import Array
+from jaxtyping import Array, Complex, Float, Int
 
 from .build import load_library
 
-# Complex multiplications, roughly, that repay the waking of one more thread.
-_WORK_PER_THREAD = 200_000
-# Each thread adds a propagator for each of its lanes to the memory and to the serial pass.
-_MAX_THREADS = 8
+Poles = tuple[complex, ...]
+
+# A segment of time is worth a lane only if it has so many rows.
+_ROWS_PER_SEGMENT = 8
+# A propagator carries n columns where the state has few. No sharing of work repays more than this.
+_WASTE_PER_SEGMENT = 4
 
 
 @functools.cache
@@ -26,55 +29,93 @@ def load() -> int:
     return library.cayley_jax_vector_bytes()
 
 
-@functools.partial(jax.custom_vjp, nondiff_argnums=(4,))
 def product(
-    operators: Array, weights: Array, initial: Array, stops: Array, poles: tuple[complex, ...]
+    operators: Complex[Array, "operators n n"],
+    weights: Float[Array, "rows operators"],
+    initial: Complex[Array, "n columns"],
+    stops: Int[Array, " stops"],
+    poles: Poles,
+) -> Complex[Array, "stops n columns"]:
+    """See `engines.product`. The kernel finds the operators' zeros itself."""
+    no_pattern = np.empty(0, np.int32)
+    values = operators.reshape(len(operators), len(initial) ** 2)
+    return _product(values, no_pattern, no_pattern, weights, initial, stops, poles)
+
+
+def sparse_product(
+    values: Complex[Array, "operators entries"],
+    rows: Int[np.ndarray, " entries"],
+    columns: Int[np.ndarray, " entries"],
+    weights: Float[Array, "rows operators"],
+    initial: Complex[Array, "n columns"],
+    stops: Int[Array, " stops"],
+    poles: Poles,
+) -> Complex[Array, "stops n columns"]:
+    """`product`, for operators whose entry `(rows[e], columns[e])` is `values[:, e]`.
+
+    The pattern is symmetric, holds the whole diagonal, and is sorted by row and then by column,
+    without repeats. The levels may come in any order: the kernel finds its own.
+    """
+    return _product(values, rows, columns, weights, initial, stops, poles)
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(6,))
+def _product(
+    values: Any, rows: Any, columns: Any, weights: Any, initial: Any, stops: Any, poles: Poles
 ) -> Array:
-    """See `engines.product`."""
-    return _run_forward(_arguments(operators, weights, initial, stops, poles))[0]
+    return _run_forward(_arguments(values, rows, columns, weights, initial, stops, poles))[0]
 
 
-def _forward(operators: Any, weights: Any, initial: Any, stops: Any, poles: Any) -> Any:
-    arguments = _arguments(operators.value, weights.value, initial.value, stops.value, poles)
-    states, propagators = _run_forward(arguments)
-    wanted = operators.value if operators.perturbed else None
-    return states, (arguments, propagators, wanted)
+def _forward(*given: Any) -> Any:
+    *arrays, poles = given
+    arguments = _arguments(*(array.value for array in arrays), poles=poles)
+    record = _run_forward(arguments)
+    values = arrays[0]
+    return record[0], (arguments, record, values.value if values.perturbed else None)
 
 
-def _backward(poles: Any, saved: Any, d_states: Array) -> tuple[Any, Array, Array, None]:
-    arguments, propagators, wanted = saved
-    operators, weights, _, _, initial = arguments
-    results = operators[:0] if wanted is None else operators, weights, initial
-    d_operators, d_weights, d_initial = _call(
-        "cayley_jax_adjoint",
-        [ShapeDtypeStruct(result.shape, result.dtype) for result in results],
-        *arguments,
-        propagators,
-        d_states,
+def _backward(poles: Poles, saved: Any, d_states: Array) -> tuple[Any, ...]:
+    arguments, record, wanted = saved
+    values, _, _, weights, _, _, initial = arguments
+    results = [
+        ShapeDtypeStruct((0 if wanted is None else len(values), values.shape[1]), values.dtype),
+        ShapeDtypeStruct(weights.shape, weights.dtype),
+        ShapeDtypeStruct(initial.shape, initial.dtype),
+    ]
+    d_values, d_weights, d_initial = _call(
+        "cayley_jax_adjoint", results, *arguments, *record, d_states
     )
-    return None if wanted is None else d_operators, d_weights, d_initial, None
+    return None if wanted is None else d_values, None, None, d_weights, d_initial, None
 
 
-product.defvjp(_forward, _backward, symbolic_zeros=True)
+_product.defvjp(_forward, _backward, symbolic_zeros=True)
 
 
 def _arguments(
-    operators: Array, weights: Array, initial: Array, stops: Array, poles: tuple[complex, ...]
-) -> tuple[Array, ...]:
-    return operators, weights, jnp.array(poles, operators.dtype), stops.astype(jnp.int32), initial
+    values: Any, rows: Any, columns: Any, weights: Any, initial: Any, stops: Any, poles: Poles
+) -> tuple[Any, ...]:
+    pole_array = np.array(poles, values.dtype)
+    return values, rows, columns, weights, pole_array, stops.astype(jnp.int32), initial
 
 
 def _run_forward(arguments: tuple[Array, ...]) -> Any:
-    """The states, and the propagator of each segment of time."""
-    _, weights, poles, stops, initial = arguments
-    n, lanes = len(initial), load() // weights.dtype.itemsize
-    work = len(weights) * len(poles) * n * n * (n + 8)
-    threads = min(work // _WORK_PER_THREAD, len(weights) // lanes, _cores(), _MAX_THREADS)
+    """The states, the propagators of segments of time, and how many groups of those it used."""
+    *_, weights, _, stops, initial = arguments
+    n = len(initial)
     results = [
         ShapeDtypeStruct((len(stops), *initial.shape), initial.dtype),
-        ShapeDtypeStruct((max(threads, 1) * lanes, n, n), initial.dtype),
+        ShapeDtypeStruct((_room_for_propagators(weights, initial), n, n), initial.dtype),
+        ShapeDtypeStruct((), jnp.int32),
     ]
     return _call("cayley_jax_forward", results, *arguments)
+
+
+def _room_for_propagators(weights: Array, initial: Array) -> int:
+    """The most that the kernel could use. Their memory stays in proportion to the state's."""
+    n, columns = initial.shape
+    lanes = load() // weights.dtype.itemsize
+    segments = lanes * max(min(len(weights) // (_ROWS_PER_SEGMENT * lanes), _cores()), 1)
+    return segments if n <= _WASTE_PER_SEGMENT * segments * columns else 0
 
 
 def _call(name: str, results: list[ShapeDtypeStruct], *arguments: Array) -> Any:

@@ -3,20 +3,15 @@
 #pragma once
 
 #include <initializer_list>
-#include <stdexcept>
-#include <string>
 #include <vector>
 
 #include "lanes.h"
+#include "require.h"
 #include "xla/ffi/api/ffi.h"
 
 namespace cayley {
 
 namespace ffi = xla::ffi;
-
-inline void require(bool condition, const std::string& complaint) {
-  if (!condition) throw std::invalid_argument(complaint);
-}
 
 // The length of an axis, counted from the end: -1 is the last.
 inline Index axis(const ffi::AnyBuffer& buffer, int from_end) {

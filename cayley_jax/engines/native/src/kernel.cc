@@ -3,47 +3,96 @@
 #include <exception>
 #include <functional>
 #include <numeric>
+#include <string>
 
-#include "adjoint.h"
+#include "arguments.h"
 #include "batch.h"
-#include "forward.h"
+#include "plan.h"
+#include "segments.h"
+#include "sequence.h"
 #include "workers.h"
 #include "xla/ffi/api/ffi.h"
 
 namespace cayley {
 namespace {
 
-using Input = ffi::AnyBuffer;
+using Buffer = ffi::AnyBuffer;
 using Output = ffi::Result<ffi::AnyBuffer>;
 
-// The arguments that both directions take.
-struct Arguments {
-  Input operators, weights, poles, stops, initial;
+// What the forward pass gives, and the adjoint takes back.
+struct Record {
+  Buffer states;
+  Buffer propagators;  // (segments, size, size): as many as the caller can spare room for
+  Buffer groups;       // of segments that were used, or zero for a sequence
+
+  template <class T>
+  Index room() const {
+    return axis(propagators, -3) / kLanes<T>;
+  }
+};
+
+// `d_values` has a leading length of zero if it is not wanted.
+struct Gradient {
+  Buffer d_values, d_weights, d_initial;
 };
 
 template <class T>
-Product<T> read_product(const Member& member, const Arguments& given, Index segments) {
-  const Index count = axis(given.operators, -3), n = axis(given.operators, -1);
-  const Index rows = axis(given.weights, -2), columns = axis(given.initial, -1);
-  const Index pole_count = axis(given.poles, -1), outputs = axis(given.stops, -1);
-  require(n > 0 && columns > 0 && outputs > 0, "the state or the list of stops is empty");
-  require(segments > 0 && segments % kLanes<T> == 0, "the segments do not fill the lanes");
-  const auto* poles = member.input<Complex<T>>(given.poles, {pole_count});
-  const auto* stops = member.input<std::int32_t>(given.stops, {outputs});
-  require(stops[0] >= 0 && std::is_sorted(stops, stops + outputs) && stops[outputs - 1] <= rows,
-          "the stops must be sorted and lie within the table of weights");
-  return {Operators<T>(member.input<Complex<T>>(given.operators, {count, n, n}), count, n),
-          member.input<T>(given.weights, {rows, count}),
-          {poles, poles + pole_count},
-          {stops, stops + outputs},
-          columns,
-          segments / kLanes<T>};
+void forward(const Member& member, const Workers& team, const Arguments& given,
+             const Record& record) {
+  using C = Complex<T>;
+  const Product<T> product = given.product<T>(member);
+  const Index n = product.size(), columns = product.columns;
+  const C* initial = member.input<C>(given.initial, {n, columns});
+  C* states = member.output<C>(record.states, {product.stops.count(), n, columns});
+  C* propagators = member.output<C>(record.propagators, {axis(record.propagators, -3), n, n});
+  const Plan<T> plan(product, team.threads());
+  const Index groups = plan.groups(record.room<T>());
+  *member.output<std::int32_t>(record.groups, {}) = groups;
+  if (groups > 0) return Segments<T>(product, groups, team).forward(initial, states, propagators);
+  Sequence<T>(product, plan.sequence_threads(), team).forward(initial, states);
+}
+
+template <class T>
+Cotangents<T> cleared(const Gradient& gradient, const Member& member, const Arguments& given,
+                      const Product<T>& product) {
+  using C = Complex<T>;
+  const Index count = given.operators(), rows = axis(given.weights, -2);
+  Cotangents<T> result{nullptr, member.output<T>(gradient.d_weights, {rows, count}),
+                       member.output<C>(gradient.d_initial, {product.size(), product.columns}),
+                       Layout{}};
+  std::fill_n(result.weights, rows * count, T{});
+  if (axis(gradient.d_values, -2) == 0) return result;
+  result.operators = member.output<C>(gradient.d_values, {count, given.entries()});
+  result.wanted = reordered(given.layout(member), product.order());
+  std::fill_n(result.operators, count * given.entries(), C{});
+  return result;
+}
+
+template <class T>
+void adjoint(const Member& member, const Workers& team, const Arguments& given,
+             const Record& record, const Buffer& d_states, const Gradient& gradient) {
+  using C = Complex<T>;
+  const Product<T> product = given.product<T>(member);
+  const Index n = product.size(), columns = product.columns, outputs = product.stops.count();
+  const C* seeds = member.input<C>(d_states, {outputs, n, columns});
+  const Cotangents<T> result = cleared(gradient, member, given, product);
+  const Index groups = *member.input<std::int32_t>(record.groups, {});
+  require(0 <= groups && groups <= record.room<T>(), "the propagators are not all there");
+  if (groups > 0) {
+    const C* initial = member.input<C>(given.initial, {n, columns});
+    const C* propagators =
+        member.input<C>(record.propagators, {axis(record.propagators, -3), n, n});
+    return Segments<T>(product, groups, team).adjoint(initial, propagators, seeds, result);
+  }
+  const C* states = member.input<C>(record.states, {outputs, n, columns});
+  Sequence<T>(product, Plan<T>(product, team.threads()).sequence_threads(), team)
+      .adjoint(states + (outputs - 1) * n * columns, seeds, result);
 }
 
 // Calls task(T{}, member, workers) for each member of the batch, in the precision of `states`.
-// Threads go to the members if there are enough of them, and else to each member's groups.
+// Threads go to the members if there are enough of them, and else to the parts of each.
 template <class Task>
-ffi::Error for_members(ffi::ThreadPool& pool, const Input& states, std::size_t rank, Task task) {
+ffi::Error for_members(ffi::ThreadPool& pool, const Buffer& states, std::size_t rank, Task task) {
   try {
     const std::vector<Index> batch = batch_axes(states, rank);
     const Index members = std::accumulate(batch.begin(), batch.end(), Index{1}, std::multiplies());
@@ -59,62 +108,43 @@ ffi::Error for_members(ffi::ThreadPool& pool, const Input& states, std::size_t r
     });
     return ffi::Error::Success();
   } catch (const std::bad_alloc&) {
-    return {ffi::ErrorCode::kResourceExhausted,
-            "cayley_jax: the native engine ran out of memory; engine=\"scan\" needs less"};
+    return {ffi::ErrorCode::kResourceExhausted, "cayley_jax: the native engine ran out of memory"};
   } catch (const std::exception& error) {
     return ffi::Error::InvalidArgument(std::string("cayley_jax: ") + error.what());
   }
 }
 
-ffi::Error call_forward(ffi::ThreadPool pool, Input operators, Input weights, Input poles,
-                        Input stops, Input initial, Output states, Output propagators) {
+ffi::Error call_forward(ffi::ThreadPool pool, Buffer values, Buffer rows, Buffer columns,
+                        Buffer weights, Buffer poles, Buffer stops, Buffer initial, Output states,
+                        Output propagators, Output groups) {
+  const Arguments given{values, rows, columns, weights, poles, stops, initial};
+  const Record record{*states, *propagators, *groups};
   return for_members(pool, *states, 3, [&](auto real, const Member& member, const Workers& team) {
-    using T = decltype(real);
-    using C = Complex<T>;
-    const auto product = read_product<T>(member, {operators, weights, poles, stops, initial},
-                                         axis(*propagators, -3));
-    const Index n = product.size(), columns = product.columns;
-    forward(product, member.input<C>(initial, {n, columns}), team,
-            member.output<C>(*states, {axis(stops, -1), n, columns}),
-            member.output<C>(*propagators, {product.segments(), n, n}));
+    forward<decltype(real)>(member, team, given, record);
   });
 }
 
-// `d_operators` has a leading length of zero if it is not wanted.
-ffi::Error call_adjoint(ffi::ThreadPool pool, Input operators, Input weights, Input poles,
-                        Input stops, Input initial, Input propagators, Input d_states,
-                        Output d_operators, Output d_weights, Output d_initial) {
-  return for_members(
-      pool, *d_initial, 2, [&](auto real, const Member& member, const Workers& team) {
-        using T = decltype(real);
-        using C = Complex<T>;
-        const auto product = read_product<T>(member, {operators, weights, poles, stops, initial},
-                                             axis(propagators, -3));
-        const Index n = product.size(), columns = product.columns;
-        const Index count = product.operators.count(), rows = axis(weights, -2);
-        Cotangents<T> result{nullptr, member.output<T>(*d_weights, {rows, count}),
-                             member.output<C>(*d_initial, {n, columns})};
-        std::fill_n(result.weights, rows * count, T{});
-        if (axis(*d_operators, -3) > 0) {
-          result.operators = member.output<C>(*d_operators, {count, n, n});
-          std::fill_n(result.operators, count * n * n, C{});
-        }
-        Adjoint<T>(product, member.input<C>(initial, {n, columns}),
-                   member.input<C>(propagators, {product.segments(), n, n}),
-                   member.input<C>(d_states, {axis(stops, -1), n, columns}))
-            .run(team, result);
-      });
+ffi::Error call_adjoint(ffi::ThreadPool pool, Buffer values, Buffer rows, Buffer columns,
+                        Buffer weights, Buffer poles, Buffer stops, Buffer initial, Buffer states,
+                        Buffer propagators, Buffer groups, Buffer d_states, Output d_values,
+                        Output d_weights, Output d_initial) {
+  const Arguments given{values, rows, columns, weights, poles, stops, initial};
+  const Record record{states, propagators, groups};
+  const Gradient gradient{*d_values, *d_weights, *d_initial};
+  return for_members(pool, *d_initial, 2,
+                     [&](auto real, const Member& member, const Workers& team) {
+                       adjoint<decltype(real)>(member, team, given, record, d_states, gradient);
+                     });
 }
 
-// The thread pool, then the five Arguments.
-auto bind_arguments() {
-  return ffi::Ffi::Bind()
-      .Ctx<ffi::ThreadPool>()
-      .Arg<Input>()
-      .Arg<Input>()
-      .Arg<Input>()
-      .Arg<Input>()
-      .Arg<Input>();
+// The thread pool, and so many arguments.
+template <int kArguments>
+auto binding() {
+  if constexpr (kArguments == 0) {
+    return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>();
+  } else {
+    return binding<kArguments - 1>().template Arg<Buffer>();
+  }
 }
 
 }  // namespace
@@ -122,15 +152,10 @@ auto bind_arguments() {
 #pragma GCC visibility push(default)
 
 XLA_FFI_DEFINE_HANDLER_SYMBOL(cayley_jax_forward, call_forward,
-                              bind_arguments().Ret<ffi::AnyBuffer>().Ret<ffi::AnyBuffer>());
+                              binding<7>().Ret<Buffer>().Ret<Buffer>().Ret<Buffer>());
 
 XLA_FFI_DEFINE_HANDLER_SYMBOL(cayley_jax_adjoint, call_adjoint,
-                              bind_arguments()
-                                  .Arg<Input>()
-                                  .Arg<Input>()
-                                  .Ret<ffi::AnyBuffer>()
-                                  .Ret<ffi::AnyBuffer>()
-                                  .Ret<ffi::AnyBuffer>());
+                              binding<11>().Ret<Buffer>().Ret<Buffer>().Ret<Buffer>());
 
 extern "C" int cayley_jax_vector_bytes() { return kVectorBytes; }
 

@@ -2,7 +2,6 @@
 #pragma once
 
 #include <cstdint>
-#include <vector>
 
 namespace cayley {
 
@@ -19,16 +18,25 @@ constexpr int kVectorBytes = 16;
 template <class T>
 constexpr int kLanes = kVectorBytes / sizeof(T);
 
-template <class T>
-struct VectorOf {
-  typedef T Type __attribute__((vector_size(kVectorBytes)));
+template <class T, int kCount>
+struct PackOf {
+  typedef T Type __attribute__((vector_size(kCount * sizeof(T))));
 };
+
+template <class T>
+struct PackOf<T, 1> {
+  using Type = T;
+};
+
+// `kCount` real numbers in one register.
+template <class T, int kCount>
+using Pack = typename PackOf<T, kCount>::Type;
 
 // One real number a lane.
 template <class T>
-using Vector = typename VectorOf<T>::Type;
+using Vector = Pack<T, kLanes<T>>;
 
-// `Part` is a real number or a Vector. The former is laid out as XLA's complex types are.
+// `Part` is a real number or a Pack. The former is laid out as XLA's complex types are.
 template <class Part>
 struct Complex {
   Part re, im;
@@ -87,19 +95,11 @@ inline Complex<Part> reciprocal(Complex<Part> a) {
   return {a.re * scale, -a.im * scale};
 }
 
-// Copies one lane of `count` numbers out.
-template <class T>
-void read_lane(const Lanes<T>* from, int lane, Index count, Complex<T>* to) {
-  for (Index i = 0; i < count; ++i) to[i] = {from[i].re[lane], from[i].im[lane]};
+template <class Part, class T>
+inline Complex<Part> broadcast(Complex<T> a) {
+  return {Part{} + a.re, Part{} + a.im};
 }
 
-// Adds `count` numbers to one lane.
-template <class T>
-void add_to_lane(const Complex<T>* from, int lane, Index count, Lanes<T>* to) {
-  for (Index i = 0; i < count; ++i) {
-    to[i].re[lane] += from[i].re;
-    to[i].im[lane] += from[i].im;
-  }
-}
+inline Index divide_up(Index count, Index divisor) { return (count + divisor - 1) / divisor; }
 
 }  // namespace cayley

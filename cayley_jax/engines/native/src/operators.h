@@ -1,71 +1,80 @@
-// The operators G_j as lists of non-zero entries, in the order of a narrow envelope.
+// The operators G_j as lists of their non-zero numbers, in the order of elimination.
 #pragma once
 
+#include <algorithm>
+#include <memory>
 #include <vector>
 
-#include "envelope.h"
+#include "elimination.h"
 #include "lanes.h"
+#include "pattern.h"
 
 namespace cayley {
 
-struct Entry {
-  Index row, column;
-};
+// A number in each lane for each entry of the operators' pattern.
+template <class T>
+using Entries = std::vector<Lanes<T>>;
+
+// A weight in each lane for each operator.
+template <class T>
+using Weights = std::vector<Vector<T>>;
 
 template <class T>
 class Operators {
  public:
-  struct Term {
-    Index entry;
-    Complex<T> value;
-  };
+  // `values` is (count, length), and `given` says which of those numbers matter.
+  Operators(const Complex<T>* values, Index count, Index length, const Layout& given)
+      : elimination_(elimination_of(given.pattern)),
+        layout_(reordered(given, elimination_->order)) {
+    for (Index j = 0; j < count; ++j) {
+      for (Index e = 0; e < pattern().entries(); ++e) {
+        const Complex<T> value = values[j * length + layout_.place[e]];
+        if (value.re != 0) terms_.push_back({2 * e, value.re});
+        if (value.im != 0) terms_.push_back({2 * e + 1, value.im});
+      }
+      first_term_.push_back(terms_.size());
+    }
+  }
 
-  // `dense` is (count, size, size), row-major.
-  Operators(const Complex<T>* dense, Index count, Index size)
-      : envelope(narrow_envelope(couplings(dense, count, size))), terms(count) {
-    for (Index i = 0; i < size; ++i) {
-      for (Index k = envelope.first[i]; k <= envelope.last[i]; ++k) {
-        const Index entry = entries.size(), at = envelope.order[i] * size + envelope.order[k];
-        bool used = false;
-        for (Index j = 0; j < count; ++j) {
-          const Complex<T> value = dense[j * size * size + at];
-          if (is_zero(value)) continue;
-          terms[j].push_back({entry, value});
-          used = true;
-        }
-        if (used) entries.push_back({i, k});
+  Index count() const { return first_term_.size() - 1; }
+  Index size() const { return pattern().size(); }
+  Index terms() const { return terms_.size(); }
+  const Pattern& pattern() const { return layout_.pattern; }
+  const Elimination& elimination() const { return *elimination_; }
+
+  // exponent = sum_j weights[j] G_j.
+  void combine(const Weights<T>& weights, Entries<T>& exponent) const {
+    std::fill(exponent.begin(), exponent.end(), Lanes<T>{});
+    auto* parts = reinterpret_cast<Vector<T>*>(exponent.data());
+    for (Index j = 0; j < count(); ++j) {
+      const Vector<T> weight = weights[j];
+      for (Index t = first_term_[j]; t < first_term_[j + 1]; ++t) {
+        parts[terms_[t].part] += terms_[t].value * weight;
       }
     }
   }
 
-  Index count() const { return terms.size(); }
-  Index size() const { return envelope.size; }
-
-  Envelope envelope;
-  std::vector<Entry> entries;            // where any operator is not zero, row by row
-  std::vector<std::vector<Term>> terms;  // each operator's values there
+  // Re <matrix, G_j>, in two sums that do not wait for each other.
+  Vector<T> overlap(const Entries<T>& matrix, Index j) const {
+    const auto* parts = reinterpret_cast<const Vector<T>*>(matrix.data());
+    Vector<T> sum{}, other{};
+    for (Index t = first_term_[j]; t < first_term_[j + 1]; ++t) {
+      other = std::exchange(sum, other + terms_[t].value * parts[terms_[t].part]);
+    }
+    return sum + other;
+  }
 
  private:
-  static bool is_zero(Complex<T> value) { return value.re == 0 && value.im == 0; }
+  // Most entries of physical operators are real or imaginary, so the two parts are listed apart.
+  struct Term {
+    Index part;  // twice the entry, plus one for its imaginary part
+    T value;
+  };
 
-  static Graph couplings(const Complex<T>* dense, Index count, Index size) {
-    const auto coupled = [&](Index i, Index k) {
-      for (Index j = 0; j < count; ++j) {
-        const Complex<T>* matrix = dense + j * size * size;
-        if (!is_zero(matrix[i * size + k]) || !is_zero(matrix[k * size + i])) return true;
-      }
-      return false;
-    };
-    Graph graph(size);
-    for (Index i = 0; i < size; ++i) {
-      for (Index k = 0; k < i; ++k) {
-        if (!coupled(i, k)) continue;
-        graph[i].push_back(k);
-        graph[k].push_back(i);
-      }
-    }
-    return graph;
-  }
+  std::shared_ptr<const Elimination> elimination_;
+  Layout layout_;
+  std::vector<Term> terms_;
+  std::vector<Index> first_term_{0};
 };
 
 }  // namespace cayley

@@ -1,75 +1,91 @@
-// The cotangent of one row's exponent W = sum_j w_j G_j, and from it those of w and G.
+// The cotangent of an exponent W = sum_j w_j G_j in every lane, and from it those of w and G.
 #pragma once
 
 #include <algorithm>
+#include <array>
 #include <vector>
 
-#include "factor.h"
+#include "lanes.h"
 #include "operators.h"
 
 namespace cayley {
 
+// Where the results go. The first two are zero on entry.
+template <class T>
+struct Cotangents {
+  Complex<T>* operators;
+  T* weights;
+  Complex<T>* initial;
+  Layout wanted;  // the entries of `operators`, in the order of elimination; there may be none
+};
+
 template <class T>
 class Sensitivity {
  public:
-  // The weights need W's cotangent on the operators' entries only; the operators, everywhere.
-  Sensitivity(const Operators<T>& operators, bool with_operators)
+  Sensitivity(const Operators<T>& operators, const Cotangents<T>& result)
       : operators_(operators),
-        size_(operators.size()),
-        sparse_(operators.entries.size()),
-        dense_(with_operators ? size_ * size_ : 0),
-        totals_(operators.count() * dense_.size()) {}
+        result_(result),
+        used_(operators.pattern().entries()),
+        wanted_(result.wanted.pattern.entries()),
+        totals_(operators.count() * wanted_.size()) {}
 
-  // `solved` is [h, m] = (I + conj(c) W)^-1 [state, costate]. Adds 2 Re(c) conj(m) h^T.
-  void add_factor(Complex<T> pole, const Block<T>& solved) {
-    const Index half = solved.size() / 2;
-    const auto add = [&](Lanes<T>& total, Index i, Index k) {
-      Lanes<T> sum{};
-      for (Index at = 0; at < half; at += size_) {
-        add_product(sum, conj(solved[half + at + i]), solved[at + k]);
-      }
-      add_scaled(total, 2 * pole.re, sum);
-    };
-    for (std::size_t e = 0; e < sparse_.size(); ++e) {
-      add(sparse_[e], operators_.entries[e].row, operators_.entries[e].column);
-    }
-    if (dense_.empty()) return;
-    for (Index i = 0; i < size_; ++i) {
-      for (Index k = 0; k < size_; ++k) add(dense_[i * size_ + k], i, k);
-    }
+  // Adds a panel's share of 2 Re(c) m h^H, where [h, m] = (I + conj(c) W)^-1 [state, costate].
+  template <int kWidth>
+  void add_panel(Vector<T> real_pole, const Lanes<T>* h, const Lanes<T>* m) {
+    add_outer_product<kWidth>(operators_.pattern(), 2 * real_pole, h, m, used_.data());
+    add_outer_product<kWidth>(result_.wanted.pattern, 2 * real_pole, h, m, wanted_.data());
   }
 
-  Vector<T> of_weight(Index j) const {
-    Vector<T> sum{};
-    for (const auto& term : operators_.terms[j]) sum += (term.value * sparse_[term.entry]).re;
-    return sum;
-  }
-
-  void finish_row(const std::vector<Vector<T>>& weights) {
-    const Index area = dense_.size();
-    for (Index j = 0; j < operators_.count(); ++j) {
-      for (Index e = 0; e < area; ++e) add_scaled(totals_[j * area + e], weights[j], dense_[e]);
-    }
-    std::fill(sparse_.begin(), sparse_.end(), Lanes<T>{});
-    std::fill(dense_.begin(), dense_.end(), Lanes<T>{});
-  }
-
-  // Adds the sum over lanes and finished rows to the caller's (operators, size, size) array.
-  void add_to_operators(Complex<T>* cotangent) const {
-    const std::vector<Index>& order = operators_.envelope.order;
-    for (std::size_t at = 0; at < totals_.size(); ++at) {
-      const Index j = at / dense_.size(), i = at / size_ % size_, k = at % size_;
-      Complex<T>& sum = cotangent[(j * size_ + order[i]) * size_ + order[k]];
+  // Passes on what was added since the last call. Lane k has had the weights of row rows[k], or
+  // has been idle if that is negative.
+  void finish(const std::array<Index, kLanes<T>>& rows, const Weights<T>& weights) {
+    const Index count = operators_.count(), length = wanted_.size();
+    for (Index j = 0; j < count; ++j) {
+      const Vector<T> cotangent = operators_.overlap(used_, j);
       for (int lane = 0; lane < kLanes<T>; ++lane) {
-        sum = sum + Complex<T>{totals_[at].re[lane], totals_[at].im[lane]};
+        if (rows[lane] >= 0) result_.weights[rows[lane] * count + j] += cotangent[lane];
+      }
+      for (Index e = 0; e < length; ++e)
+        add_scaled(totals_[j * length + e], weights[j], wanted_[e]);
+    }
+    std::fill(used_.begin(), used_.end(), Lanes<T>{});
+    std::fill(wanted_.begin(), wanted_.end(), Lanes<T>{});
+  }
+
+  // Adds the sum over all lanes and rows to the operators' cotangent.
+  void add_to_operators() const {
+    const Index length = wanted_.size();
+    for (std::size_t at = 0; at < totals_.size(); ++at) {
+      Complex<T>& sum = result_.operators[at - at % length + result_.wanted.place[at % length]];
+      for (int lane = 0; lane < kLanes<T>; ++lane) {
+        sum = sum + Complex<T>{totals_[at].re[lane], -totals_[at].im[lane]};
       }
     }
   }
 
  private:
+  template <int kWidth>
+  [[gnu::noinline]] static void add_outer_product(const Pattern& pattern, Vector<T> scale,
+                                                  const Lanes<T>* h, const Lanes<T>* m,
+                                                  Lanes<T>* __restrict sums) {
+    for (Index i = 0; i < pattern.size(); ++i) {
+      std::array<Lanes<T>, kWidth> left;
+      for (int c = 0; c < kWidth; ++c) {
+        left[c] = {scale * m[i * kWidth + c].re, scale * m[i * kWidth + c].im};
+      }
+      for (Index e = pattern.start[i]; e < pattern.start[i + 1]; ++e) {
+        const Lanes<T>* right = h + Index{pattern.column[e]} * kWidth;
+        Lanes<T> sum = sums[e];
+        for (int c = 0; c < kWidth; ++c) add_product(sum, left[c], conj(right[c]));
+        sums[e] = sum;
+      }
+    }
+  }
+
   const Operators<T>& operators_;
-  const Index size_;
-  Block<T> sparse_, dense_, totals_;
+  const Cotangents<T>& result_;
+  // The weights need W's cotangent only where some operator is not zero.
+  Entries<T> used_, wanted_, totals_;
 };
 
 }  // namespace cayley

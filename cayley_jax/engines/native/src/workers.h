@@ -26,6 +26,10 @@ class Workers {
   // Calls task(0), ..., task(count - 1). The caller works too, and waits only for tasks that
   // have begun, so a pool that is busy, even with the caller itself, cannot deadlock.
   void for_each(Index count, std::function<void(Index)> task) const {
+    if (std::min(count, threads_) <= 1) {
+      for (Index i = 0; i < count; ++i) task(i);
+      return;
+    }
     const auto loop = std::make_shared<Loop>(count, std::move(task));
     for (Index helper = 1; helper < std::min(count, threads_); ++helper) {
       pool_->Schedule([loop] { loop->work(); });

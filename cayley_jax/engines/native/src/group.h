@@ -1,0 +1,106 @@
+// The segments of time that one thread takes forwards or backwards together, one in each lane.
+#pragma once
+
+#include <vector>
+
+#include "block.h"
+#include "factor.h"
+#include "product.h"
+#include "sensitivity.h"
+
+namespace cayley {
+
+template <class T>
+class Group {
+ public:
+  // Number `index` of `groups`, with states of so many columns.
+  Group(const Product<T>& product, Index index, Index groups, Index columns)
+      : product_(product),
+        first_segment_(index * kLanes<T>),
+        length_(divide_up(product.rows(), groups * kLanes<T>)),
+        columns_(columns),
+        weights_(product.operators.count()),
+        factor_(product.operators),
+        states_(product.size(), columns * kLanes<T>),
+        costates_(states_),
+        h_(states_.spare_panel()),
+        m_(h_) {}
+
+  Index segment(int lane) const { return first_segment_ + lane; }
+  Index ticks() const { return length_; }
+  Columns<T, kLanes<T>> state(int lane) { return in_lane(states_, lane); }
+  Columns<T, kLanes<T>> costate(int lane) { return in_lane(costates_, lane); }
+
+  // Applies row `tick` of each segment to the states.
+  void advance(Index tick) {
+    load(tick);
+    for (Complex<T> pole : product_.poles) apply(pole, states_);
+  }
+
+  // Takes the costates back through that row.
+  void pull_back(Index tick) {
+    load(tick);
+    for (auto pole = product_.poles.rbegin(); pole != product_.poles.rend(); ++pole) {
+      apply(inverse_pole(*pole), costates_);
+    }
+  }
+
+  // Takes states and costates back through it, and finds its share of the gradient.
+  void retreat(Index tick, Sensitivity<T>& sensitivity) {
+    load(tick);
+    for (auto pole = product_.poles.rbegin(); pole != product_.poles.rend(); ++pole) {
+      factor_.set_pole(broadcast<Vector<T>>(inverse_pole(*pole)));
+      states_.for_panels([&](auto width, Index offset) {
+        factor_.template apply<width>(EveryLane{}, states_.data() + offset, h_.data());
+        factor_.template apply<width>(EveryLane{}, costates_.data() + offset, m_.data());
+        sensitivity.template add_panel<width>(Vector<T>{} + pole->re, h_.data(), m_.data());
+      });
+    }
+    sensitivity.finish(rows(tick), weights_);
+  }
+
+  // Calls visit(lane, output) for the outputs that follow this tick, the final ones excepted.
+  template <class Visit>
+  void for_inner_outputs(Index tick, Visit visit) const {
+    for (int lane = 0; lane < kLanes<T>; ++lane) {
+      const Index done = segment(lane) * length_ + tick + 1;
+      if (done >= product_.rows()) return;
+      product_.stops.for_outputs_after(done, [&](Index output) { visit(lane, output); });
+    }
+  }
+
+ private:
+  Columns<T, kLanes<T>> in_lane(Block<T>& block, int lane) const {
+    return {block, product_.order(), columns_, lane, kLanes<T>};
+  }
+
+  LaneRows<T> rows(Index tick) const {
+    LaneRows<T> rows;
+    for (int lane = 0; lane < kLanes<T>; ++lane) {
+      const Index row = segment(lane) * length_ + tick;
+      rows[lane] = row < product_.rows() ? row : -1;
+    }
+    return rows;
+  }
+
+  void load(Index tick) {
+    product_.gather_weights(rows(tick), weights_);
+    factor_.set_weights(weights_);
+  }
+
+  void apply(Complex<T> pole, Block<T>& block) {
+    factor_.set_pole(broadcast<Vector<T>>(pole));
+    block.for_panels([&](auto width, Index offset) {
+      factor_.template apply<width>(EveryLane{}, block.data() + offset, h_.data());
+    });
+  }
+
+  const Product<T>& product_;
+  const Index first_segment_, length_, columns_;
+  Weights<T> weights_;
+  Factor<T> factor_;
+  Block<T> states_, costates_;
+  std::vector<Lanes<T>> h_, m_;
+};
+
+}  // namespace cayley

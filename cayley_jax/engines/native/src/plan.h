@@ -1,0 +1,71 @@
+// Which strategy is the faster for a value and gradient, and on how many threads.
+#pragma once
+
+#include <algorithm>
+
+#include "product.h"
+
+namespace cayley {
+
+// Estimates in processor cycles. Only their ratios matter, and those only roughly.
+template <class T>
+class Plan {
+ public:
+  Plan(const Product<T>& product, Index threads)
+      : product_(product),
+        threads_(threads),
+        size_(product.size()),
+        columns_(product.columns),
+        fill_(2 * product.operators.elimination().upper.entries()) {}
+
+  // The groups of segments, at most `room`, or zero if the sequence is faster.
+  Index groups(Index room) const {
+    Index best = 0;
+    double least = in_sequence();
+    for (Index groups = 1; groups <= std::min(room, threads_); ++groups) {
+      const double cycles = in_segments(groups);
+      if (cycles < least) best = groups, least = cycles;
+    }
+    return best;
+  }
+
+  // The threads that prepare a sequence's bundles.
+  Index sequence_threads() const {
+    const double bytes = (fill_ + entries() + 3 * size_) * sizeof(Lanes<T>);
+    const double worthwhile = std::min(decomposition() / kWakeThread, kBundleBytes / bytes);
+    return std::clamp<double>(worthwhile, 1, threads_);
+  }
+
+ private:
+  static constexpr double kWakeThread = 1e5;
+  static constexpr double kBundleBytes = 1e9;  // that the threads may hold together
+
+  double entries() const { return product_.operators.pattern().entries(); }
+
+  // These three are for a whole vector of lanes.
+  double decomposition() const {
+    return 3 * product_.operators.elimination().updates + 4 * fill_ + 30 * size_;
+  }
+  double solve() const { return 2.3 * fill_ + 8 * size_; }
+  double gradient() const { return 2.5 * entries() * columns_; }
+
+  double in_segments(Index groups) const {
+    const double factor = 2 * decomposition() + (size_ + 2 * columns_) * solve() + gradient();
+    const double ticks = divide_up(product_.rows(), groups * kLanes<T>);
+    const double edges = groups * kLanes<T> * size_ * size_ * (3 * columns_ + 20);
+    return ticks * product_.poles.size() * factor + edges + (groups > 1 ? 2 * kWakeThread : 0);
+  }
+
+  double in_sequence() const {
+    const double bundle = 2 * decomposition() / sequence_threads() + gradient();
+    const double packs = divide_up(columns_, kLanes<T>) + divide_up(2 * columns_, kLanes<T>);
+    const double waiting = 2 * 12 * size_, moving = 4 * size_ * columns_;
+    return product_.factors() * (bundle / kLanes<T> + packs * solve() + waiting + moving);
+  }
+
+  const Product<T>& product_;
+  const Index threads_;
+  const double size_, columns_, fill_;
+};
+
+}  // namespace cayley
