@@ -18,7 +18,7 @@ def test_cnot_writes_a_pulse_that_makes_the_gate(tmp_path, capsys):
 
     table = np.loadtxt(tmp_path / "new" / "cnot.csv", delimiter=",", skiprows=1)
     system, _, gate = cj.models.cnot()
-    hamiltonians = np.asarray(system.drift) + np.tensordot(table[:, 1:], system.controls, 1)
+    hamiltonians = np.asarray(system.drift) + np.tensordot(table[:, 2:], system.controls, 1)
     y0 = np.asarray(gate.initial_state(9))
     final = by_exponentials(hamiltonians, np.r_[table[:, 0], 100], y0, [100])[0]
     assert gate(final) == pytest.approx(float(printed["infidelity"]), abs=1e-8)

@@ -1,8 +1,20 @@
 """Pulses: the real amplitudes `u(t)` that drive a system."""
 
+from .carrier import Carrier
+from .filtered import Filtered
 from .function import Function
 from .piecewise import BSpline, PiecewiseConstant
 from .pulse import Pulse
 from .series import SineSeries
+from .sum import Sum
 
-__all__ = ["BSpline", "Function", "PiecewiseConstant", "Pulse", "SineSeries"]
+__all__ = [
+    "BSpline",
+    "Carrier",
+    "Filtered",
+    "Function",
+    "PiecewiseConstant",
+    "Pulse",
+    "SineSeries",
+    "Sum",
+]

@@ -1,7 +1,7 @@
 """Pulses that users write as functions."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -9,19 +9,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._inputs import as_real, is_traced
-from .pulse import Pulse, read_duration
+from .._inputs import as_real, is_traced, promote
+from .pulse import Shape, on_host, read_duration
+
+_UNTRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
 
 
-class Function(Pulse):
+class Function(Shape):
     """`f(params, t)`, written with `jax.numpy`, for any pytree of real `params`.
 
     `breakpoints` lists the times at which `f` jumps or has a corner. They become step edges.
+    After `with_duration`, the pulse is `f(params, t / stretch)`.
     """
 
     f: Callable[[Any, Array], Any] = eqx.field(static=True)
     params: PyTree
     breakpoints: Float[Array, " breakpoints"]
+    stretch: Float[Array, ""]
 
     def __init__(
         self, f: Callable[[Any, Array], Any], params: PyTree, duration: Any, breakpoints: Any = ()
@@ -34,17 +42,43 @@ class Function(Pulse):
         )
         self.duration = read_duration(duration)
         self.breakpoints = read_breakpoints(breakpoints)
+        self.stretch = promote(np.ones(()))
 
     @property
     def parameters(self) -> PyTree[Array]:
         return self.params
 
+    @property
+    def half_waves(self) -> None:
+        return None
+
     def knots(self) -> Float[np.ndarray | Array, " knots"]:
         xp = jnp if is_traced(self.duration, self.breakpoints) else np
         return xp.concatenate([self._equal_pieces(1), self.breakpoints])
 
+    def with_duration(self, duration: Any) -> Self:
+        duration = read_duration(duration)
+        ratio = on_host(duration) / on_host(self.duration)
+        stretched = (promote(ratio * on_host(old)) for old in (self.breakpoints, self.stretch))
+        return eqx.tree_at(
+            lambda p: (p.duration, p.breakpoints, p.stretch), self, (duration, *stretched)
+        )
+
+    def _randomized(self, rng: np.random.Generator, amplitude: Any) -> Self:
+        def moved(leaf: Any) -> Any:
+            if not eqx.is_array(leaf):
+                return leaf
+            return promote(np.asarray(leaf) + size_of(leaf) * rng.uniform(-0.5, 0.5, leaf.shape))
+
+        return with_params(self, jax.tree.map(moved, self.params))
+
+    def _summary(self) -> str:
+        count = sum(np.size(leaf) for leaf in jax.tree.leaves(self.params))
+        name = getattr(self.f, "__name__", type(self.f).__name__)
+        return f"{name}, {count} params, duration={float(self.duration):.6g}"
+
     def _amplitudes(self, t: Float[Array, ""]) -> Float[Array, " controls"]:
-        return amplitudes_of(self._call, t)
+        return amplitudes_of(self._call, t / self.stretch)
 
     def _call(self, t: Array) -> Any:
         try:
@@ -54,6 +88,15 @@ class Function(Pulse):
                 "`f` is called as `f(params, t)`, with every number in `params` a float."
             )
             raise
+
+
+def with_params(pulse: Any, params: PyTree) -> Any:
+    return eqx.tree_at(lambda p: p.params, pulse, params) if jax.tree.leaves(params) else pulse
+
+
+def size_of(param: Array) -> float:
+    """The unit in which an array of `params` is varied."""
+    return float(np.abs(param).max(initial=0)) or 1.0
 
 
 def read_breakpoints(breakpoints: Any) -> Float[Array, " breakpoints"]:
@@ -66,11 +109,22 @@ def read_breakpoints(breakpoints: Any) -> Float[Array, " breakpoints"]:
 def call_traced(f: Callable[[Array], Any], t: Array, name: str) -> Array:
     """`f(t)` as an array, with advice if `f` cannot be traced."""
     try:
-        return jnp.asarray(f(t))
-    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        value = f(t)
+    except _UNTRACEABLE as error:
         raise TypeError(
             f"JAX cannot trace `{name}`. Write it with `jax.numpy` in place of `numpy` and "
-            "`math`, and with `jnp.where` in place of `if`."
+            "`math`, and with `jnp.where` in place of `if`:\n"
+            "    np.exp(-t), math.exp(-t)  ->  jnp.exp(-t)\n"
+            "    np.array([a, b])          ->  [a, b]\n"
+            "    a if 0 < t < 1 else b     ->  jnp.where((0 < t) & (t < 1), a, b)\n"
+            "    table[int(t)]             ->  jnp.asarray(table)[t.astype(int)]"
+        ) from error
+    try:
+        return jnp.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"`{name}` returned a {type(value).__name__} that is not an array of numbers. Return "
+            "a number, a flat list of numbers or an array."
         ) from error
 
 

@@ -1,8 +1,13 @@
-"""What every pulse can do."""
+"""What every pulse can do.
+
+A pulse is a tree. Its leaves are `Shape`s, which hold the numbers that `optimize` varies, and its
+inner nodes add, modulate or filter them.
+"""
 
 import abc
 import math
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Self
 
 import equinox as eqx
 import jax
@@ -10,41 +15,58 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._inputs import as_float, as_real, epsilon, is_traced, spoil
+from .._inputs import as_count, as_float, as_real, epsilon, is_traced, spoil
 
 if TYPE_CHECKING:
     from .piecewise import PiecewiseConstant
+    from .sum import Sum
 
 
 class Pulse(eqx.Module):
     """Real amplitudes on `[0, duration]`, and zero outside."""
 
-    duration: Float[Array, ""]
+    duration: eqx.AbstractVar[Float[Array, ""]]
 
     def __call__(self, t: ArrayLike) -> Float[Array, "*times controls"]:
         """The amplitudes at a time, or at each of an array of times."""
         # A user's function is never compiled here: a cached program would miss the changes of
         # the variables that it reads, and every new lambda would wait for the compiler.
-        evaluate = _evaluate if self.half_waves is None else _evaluate_compiled
+        evaluate = _evaluate if has_function(self) else _evaluate_compiled
         return evaluate(self, jnp.asarray(t, float))
 
-    @property
-    @abc.abstractmethod
-    def parameters(self) -> PyTree[Array]:
-        """What `optimize` varies."""
+    def __add__(self, other: "Pulse") -> "Sum":
+        from .sum import Sum  # which is itself a Pulse
 
-    @abc.abstractmethod
-    def _amplitudes(self, t: Float[Array, ""]) -> Float[Array, " controls"]:
-        """At one time in `[0, duration]`."""
+        return Sum([self, other])
+
+    def __repr__(self) -> str:
+        leaves = jax.tree.leaves(self)
+        plain = leaves and all(map(eqx.is_array, leaves)) and not is_traced(leaves)
+        if plain and all(shape.duration.ndim == 0 for shape in shapes_of(self)):
+            return f"{type(self).__name__}({self._summary()})"
+        return eqx.tree_pformat(self)
 
     def knots(self) -> Float[np.ndarray | Array, " knots"]:
         """The times between which the pulse is smooth, both of its ends among them."""
         return self._equal_pieces(1)
 
     @property
-    def half_waves(self) -> int | None:
-        """The most half oscillations that it can make, or None for a function of the user's."""
-        return None
+    @abc.abstractmethod
+    def half_waves(self) -> Any:
+        """The most half oscillations that it can make, or None if it holds a user's function."""
+
+    @abc.abstractmethod
+    def with_duration(self, duration: Any) -> Self:
+        """The same amplitudes, stretched in time. Carriers and filters keep their frequencies."""
+
+    def randomized(self, seed: int, amplitude: Any = None) -> Self:
+        """A guess of the same form, with coefficients drawn evenly from `[-amplitude, amplitude]`.
+
+        They keep within the limits, which also are the default `amplitude`; without limits, that
+        is the largest coefficient. A `Function`'s `params` move by up to half of their size.
+        """
+        rng = np.random.default_rng(as_count(seed, "seed", least=0))
+        return map_shapes(lambda shape: shape._randomized(rng, amplitude), self)
 
     def discretize(self, dt: float) -> "PiecewiseConstant":
         """What a waveform generator would play: the value at each sample's middle, held for `dt`.
@@ -58,14 +80,96 @@ class Pulse(eqx.Module):
             raise ValueError(f"`dt` must be positive, but is {dt}. Pass the time of one sample.")
         count = math.ceil(float(self.duration) / dt * (1 - 8 * epsilon()))
         values = self((np.arange(count) + 0.5) * dt)
-        bounds = getattr(self, "bounds", None)
+        bounds, max_modulus = getattr(self, "bounds", None), getattr(self, "max_modulus", None)
         if bounds is not None:
             values = np.clip(np.asarray(values), *np.asarray(bounds))
-        return PiecewiseConstant(values, count * dt, bounds)
+        return PiecewiseConstant(values, count * dt, bounds, max_modulus=max_modulus)
+
+    @abc.abstractmethod
+    def _amplitudes(self, t: Float[Array, ""]) -> Float[Array, " controls"]:
+        """At one time in `[0, duration]`."""
+
+    @abc.abstractmethod
+    def _summary(self) -> str:
+        """What goes between the brackets when it is printed."""
 
     def _equal_pieces(self, count: int) -> Float[np.ndarray | Array, " count+1"]:
-        duration = self.duration if is_traced(self.duration) else np.asarray(self.duration)
+        duration = on_host(self.duration)
         return duration * np.linspace(0, 1, count + 1).astype(duration.dtype)
+
+
+class Shape(Pulse):
+    """A pulse that is not made of other pulses."""
+
+    duration: Float[Array, ""]
+
+    @property
+    @abc.abstractmethod
+    def parameters(self) -> PyTree[Array]:
+        """What `optimize` varies."""
+
+    def with_duration(self, duration: Any) -> Self:
+        return eqx.tree_at(lambda shape: shape.duration, self, read_duration(duration))
+
+    @abc.abstractmethod
+    def _randomized(self, rng: np.random.Generator, amplitude: Any) -> Self: ...
+
+
+def shapes_of(pulse: Pulse) -> list[Shape]:
+    return [node for node in jax.tree.leaves(pulse, is_leaf=_is_shape) if _is_shape(node)]
+
+
+def map_shapes(f: Callable[[Any], Shape], pulse: Any) -> Any:
+    """Replaces each shape, in the order of `shapes_of`."""
+    return jax.tree.map(lambda node: f(node) if _is_shape(node) else node, pulse, is_leaf=_is_shape)
+
+
+def has_function(pulse: Pulse) -> bool:
+    return any(shape.half_waves is None for shape in shapes_of(pulse))
+
+
+def count_controls(pulse: Pulse) -> int:
+    return jax.eval_shape(lambda: pulse(0.0)).shape[-1]
+
+
+def on_host(value: Any) -> Any:
+    """In NumPy if it is concrete, so that what is computed from it stays concrete under `jit`."""
+    return value if is_traced(value) else np.asarray(value)
+
+
+def half_waves_at(frequency: Any, duration: Any) -> Any:
+    count = on_host(frequency) * on_host(duration) / np.pi
+    return jnp.ceil(jax.lax.stop_gradient(count)) if is_traced(count) else math.ceil(count)
+
+
+def in_short(numbers: Any) -> str:
+    """One number if all are equal, or else a list."""
+    items = [f"{number:.4g}" for number in np.ravel(numbers)]
+    return items[0] if len(set(items)) == 1 else f"[{', '.join(items)}]"
+
+
+def read_pulse(pulse: Any, name: str) -> Pulse:
+    if not isinstance(pulse, Pulse):
+        raise TypeError(
+            f"`{name}` cannot be a {type(pulse).__name__} here, as it needs a duration. Pass one "
+            "from `pulses`; wrap a function as `pulses.Function(f, params, duration)`."
+        )
+    return pulse
+
+
+def read_duration(duration: Any) -> Float[Array, ""]:
+    return read_positive(duration, "duration")
+
+
+def read_positive(number: Any, name: str) -> Float[Array, ""]:
+    value = as_real(number, name)
+    if value.ndim != 0 or (not is_traced(value) and float(value) <= 0):
+        raise ValueError(f"`{name}` cannot be {number}. Pass one positive number.")
+    return value
+
+
+def _is_shape(node: Any) -> bool:
+    return isinstance(node, Shape)
 
 
 def _evaluate(pulse: Pulse, times: Array) -> Array:
@@ -87,24 +191,3 @@ def _zero_outside(values: Array, times: Array, duration: Array) -> Array:
     values = values.reshape(*times.shape, values.shape[-1])
     outside = (times < 0) | (times > duration)
     return spoil(jnp.where(outside[..., None], 0, values), duration > 0)
-
-
-def read_duration(duration: Any) -> Float[Array, ""]:
-    value = as_real(duration, "duration")
-    if value.ndim != 0 or (not is_traced(value) and float(value) <= 0):
-        raise ValueError(f"`duration` cannot be {duration}. Pass one positive number.")
-    return value
-
-
-def read_coefficients(coefficients: Any, name: str, least: int = 1) -> Array:
-    array = as_real(coefficients, name)
-    if array.ndim not in (1, 2) or len(array) < least:
-        raise ValueError(
-            f"`{name}` has shape {array.shape}. Pass a (count, controls) array, or (count,) for "
-            f"one control, with a count of at least {least}."
-        )
-    return array
-
-
-def by_control(coefficients: Array) -> Float[Array, "count controls"]:
-    return coefficients[:, None] if coefficients.ndim == 1 else coefficients

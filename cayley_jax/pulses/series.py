@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .pulse import Pulse, by_control, read_coefficients, read_duration
+from .expansion import Expansion, by_control, read_coefficients
+from .pulse import read_duration
 
 
-class SineSeries(Pulse):
+class SineSeries(Expansion):
     """`sum_k coefficients[k-1] sin(k pi t / duration)`.
 
     `coefficients` is `(count, controls)`, or `(count,)` for one control.
@@ -20,14 +21,11 @@ class SineSeries(Pulse):
     def __init__(self, coefficients: Any, duration: Any):
         self.coefficients = read_coefficients(coefficients, "coefficients")
         self.duration = read_duration(duration)
+        self.bounds = self.max_modulus = None
 
     @property
     def parameters(self) -> Array:
         return self.coefficients
-
-    @property
-    def half_waves(self) -> int:
-        return len(self.coefficients)
 
     def _amplitudes(self, t: Float[Array, ""]) -> Float[Array, " controls"]:
         sines = _sines(jnp.pi * t / self.duration, len(self.coefficients))

@@ -1,0 +1,84 @@
+"""Pulses that are linear in an array of coefficients."""
+
+from typing import Any, Self
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._inputs import as_real, promote, read
+from .limits import Bounds, confine
+from .pulse import Shape, in_short
+
+
+class Expansion(Shape):
+    """`parameters` is `(count, controls)`, or `(count,)` for one control."""
+
+    bounds: Bounds | None
+    max_modulus: Float[Array, " pairs"] | None
+
+    @property
+    def half_waves(self) -> int:
+        return len(self.parameters)
+
+    def _confined(self) -> Float[Array, "count controls"]:
+        return confine(by_control(self.parameters), self.bounds, self.max_modulus)
+
+    def _randomized(self, rng: np.random.Generator, amplitude: Any) -> Self:
+        given = by_control(np.asarray(self.parameters))
+        low, high = np.full((2, given.shape[1]), [[-np.inf], [np.inf]])
+        if self.bounds is not None:
+            low, high = np.asarray(self.bounds, float)
+        if self.max_modulus is not None:  # the square that fits into the disc
+            side = np.repeat(np.asarray(self.max_modulus), 2) / np.sqrt(2)
+            side = np.append(side, [np.inf] * (len(low) % 2))
+            low, high = np.maximum(low, -side), np.minimum(high, side)
+        if amplitude is None:
+            reach = np.where(np.isfinite(high - low), high - low, np.abs(given).max())
+            if not np.all((reach > 0) | (low == high)):
+                raise ValueError(
+                    "`amplitude` is needed, as the pulse is zero and has no bounds. Pass the "
+                    "largest coefficient to draw."
+                )
+        else:
+            reach = _read_amplitude(amplitude, given.shape[1])
+        centre = np.clip(0, low, high)
+        drawn = rng.uniform(
+            np.maximum(low, centre - reach), np.minimum(high, centre + reach), given.shape
+        )
+        values = promote(drawn.reshape(self.parameters.shape))
+        return eqx.tree_at(lambda shape: shape.parameters, self, values)
+
+    def _summary(self) -> str:
+        count, controls = by_control(np.asarray(self.parameters)).shape
+        summary = f"{count} x {controls}, duration={float(self.duration):.6g}"
+        if self.bounds is not None:
+            summary += f", bounds=({', '.join(map(in_short, self.bounds))})"
+        if self.max_modulus is not None:
+            summary += f", max_modulus={in_short(self.max_modulus)}"
+        return summary
+
+
+def read_coefficients(coefficients: Any, name: str, least: int = 1) -> Array:
+    array = as_real(coefficients, name)
+    if array.ndim not in (1, 2) or len(array) < least:
+        raise ValueError(
+            f"`{name}` has shape {array.shape}. Pass a (count, controls) array, or (count,) for "
+            f"one control, with a count of at least {least}. If yours has a row for each control, "
+            "transpose it."
+        )
+    return array
+
+
+def by_control(coefficients: Any) -> Float[Any, "count controls"]:
+    return coefficients[:, None] if coefficients.ndim == 1 else coefficients
+
+
+def _read_amplitude(amplitude: Any, controls: int) -> np.ndarray:
+    reach = np.asarray(read(amplitude, "amplitude"))
+    if reach.shape not in ((), (controls,)) or np.iscomplexobj(reach) or np.any(reach < 0):
+        raise ValueError(
+            f"`amplitude` cannot be {amplitude!r}. Pass one positive number, or one for each of "
+            f"the {controls} controls."
+        )
+    return reach

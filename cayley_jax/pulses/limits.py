@@ -1,0 +1,130 @@
+"""Limits on a pulse's amplitudes: bounds on each control, and a modulus for each I/Q pair."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._inputs import clip, epsilon, is_traced, promote
+
+Bounds = tuple[Float[Array, " controls"], Float[Array, " controls"]]
+
+_LAYOUT = "For several controls, the layout is ([low_0, low_1, ...], [high_0, high_1, ...])."
+
+
+def read_bounds(bounds: Any, values: Float[Array, "count controls"], name: str) -> Bounds | None:
+    """One `low` and one `high` for each control, checked against the `values` called `name`."""
+    if bounds is None:
+        return None
+    count, controls = values.shape
+    try:
+        low, high = (_one_each(limit, controls) for limit in bounds)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"`bounds` cannot be {bounds!r}. Pass (low, high), each one real number or one for "
+            f"each of the {controls} controls; an open side is infinite. If there are {count} "
+            f"controls, transpose `{name}` to (count, controls)."
+        ) from error
+    if not is_traced(low, high):
+        _check_bounds(np.asarray(low), np.asarray(high), values, name)
+    return low, high
+
+
+def read_max_modulus(
+    max_modulus: Any, values: Float[Array, "count controls"], name: str
+) -> Float[Array, " pairs"] | None:
+    if max_modulus is None:
+        return None
+    pairs = values.shape[1] // 2
+    if pairs == 0:
+        raise ValueError(
+            f"`max_modulus` limits pairs of controls, but `{name}` has only one. Use `bounds`."
+        )
+    complaint = (
+        f"`max_modulus` cannot be {max_modulus!r}. Pass one positive number, or one for each of "
+        f"the {pairs} pairs of controls (0, 1), (2, 3), ...; for a free pair it is infinite."
+    )
+    try:
+        radii = _one_each(max_modulus, pairs)
+    except (TypeError, ValueError) as error:
+        raise ValueError(complaint) from error
+    if not is_traced(radii) and not np.all(np.asarray(radii) > 0):
+        raise ValueError(complaint)
+    if not is_traced(radii, values):
+        ratio = (np.hypot(*in_pairs(np.asarray(values))) / np.asarray(radii)).max()
+        if ratio > 1 + 8 * epsilon():
+            raise ValueError(
+                f"`{name}` exceed `max_modulus` by a factor of up to {ratio:.3g}. Scale them down, "
+                "or raise the limit."
+            )
+    return radii
+
+
+def require_zero_within(bounds: Any, reason: str) -> None:
+    if bounds is not None and not is_traced(bounds):
+        low, high = np.asarray(bounds)
+        if np.any(low > 0) or np.any(high < 0):
+            raise ValueError(
+                f"`bounds` must include zero, {reason}. Widen them, or move the offset into the "
+                "drift."
+            )
+
+
+def confine(values: Array, bounds: Bounds | None, max_modulus: Array | None) -> Array:
+    """Keeps the limits for `(..., controls)` values that no constructor has checked."""
+    bounds, max_modulus = jax.lax.stop_gradient((bounds, max_modulus))
+    values = values if bounds is None else clip(values, *bounds)
+    return values if max_modulus is None else _within_discs(values, max_modulus)
+
+
+def without_overshoot(values: Array, bounds: Bounds | None, max_modulus: Array | None) -> Array:
+    """Rounding can pass a limit in the last digit. That is no reason to lose the gradient."""
+    return values + jax.lax.stop_gradient(confine(values, bounds, max_modulus) - values)
+
+
+def in_pairs(values: Any) -> tuple[Any, Any]:
+    """The I and the Q of each pair. An odd control at the end belongs to none."""
+    return values[..., 0:-1:2], values[..., 1::2]
+
+
+def by_member(of_pairs: Array, controls: int, unpaired: float) -> Array:
+    """A number for each pair, as one for each control."""
+    padding = [(0, 0)] * (of_pairs.ndim - 1) + [(0, controls % 2)]
+    return jnp.pad(jnp.repeat(of_pairs, 2, axis=-1), padding, constant_values=unpaired)
+
+
+def _within_discs(values: Array, radii: Array) -> Array:
+    """Draws pairs in towards zero, to where not even rounding takes their modulus outside."""
+    i, q = in_pairs(values)
+    squared, rim = (i / radii) ** 2 + (q / radii) ** 2, 1 - 4 * epsilon()
+    outside = squared > rim**2
+    factor = jnp.where(outside, rim * jax.lax.rsqrt(jnp.where(outside, squared, 1)), 1)
+    factor = jnp.where(squared > 1 + 32 * epsilon(), factor, jax.lax.stop_gradient(factor))
+    return values * by_member(factor, values.shape[-1], unpaired=1)
+
+
+def _one_each(limit: Any, count: int) -> Float[Array, " count"]:
+    xp = jnp if is_traced(limit) else np
+    limits = xp.broadcast_to(xp.asarray(limit), (count,))
+    if limits.dtype.kind not in "iuf":
+        raise TypeError(limit)
+    return promote(limits)
+
+
+def _check_bounds(low: np.ndarray, high: np.ndarray, values: Array, name: str) -> None:
+    if not np.all(low <= high):
+        raise ValueError(
+            f"`bounds` must be (low, high) with low <= high, but are ({low}, {high}). Swap them, "
+            f"and pass no NaN. {_LAYOUT}"
+        )
+    if is_traced(values):
+        return
+    given = np.asarray(values)
+    excess = np.maximum(low - given, given - high)
+    if np.any(excess > 4 * epsilon() * np.abs(given)):
+        raise ValueError(
+            f"`{name}` exceed `bounds` by up to {excess.max():.3g}. Clip them with "
+            f"`np.clip({name}, low, high)`, or widen the bounds. {_LAYOUT}"
+        )
