@@ -2,14 +2,26 @@
 
 from . import lie, models, objectives, pulses, schemes
 from .control import Result, cost, optimize
-from .propagation import Solution, ToleranceError, integrate, propagate
-from .systems import Generator, Hamiltonian
+from .propagation import EdgeWarning, Solution, ToleranceError, integrate, propagate
+from .systems import (
+    Ensemble,
+    FiniteDifferenceGrid,
+    FourierGrid,
+    Generator,
+    Hamiltonian,
+    Lindbladian,
+)
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "EdgeWarning",
+    "Ensemble",
+    "FiniteDifferenceGrid",
+    "FourierGrid",
     "Generator",
     "Hamiltonian",
+    "Lindbladian",
     "Result",
     "Solution",
     "ToleranceError",

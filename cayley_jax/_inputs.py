@@ -89,14 +89,19 @@ def as_real(value: Any, name: str) -> Array:
     return array
 
 
-def read_square(value: Any, name: str) -> np.ndarray | Array:
+def read_square(value: Any, name: str) -> Any:
     matrix = read(value, name)
-    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.size == 0:
+    check_square(matrix.shape, name)
+    return matrix
+
+
+def check_square(shape: tuple[int, ...], name: str) -> int:
+    if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:
         raise ValueError(
-            f"`{name}` must be a square matrix, but has shape {matrix.shape}. Pass an (n, n) "
+            f"`{name}` must be a square matrix, but has shape {shape}. Pass an (n, n) "
             "array, of zeros if need be; for a batch, use `jax.vmap`."
         )
-    return matrix
+    return shape[0]
 
 
 def as_count(value: Any, name: str, least: int = 1) -> int:
@@ -120,7 +125,7 @@ def as_float(value: Any, name: str) -> float:
         raise TypeError(f"`{name}` must be a real number, not {value!r}. Pass a float.") from error
 
 
-def check_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
+def check_choice(value: Any, name: str, choices: tuple[Any, ...]) -> None:
     if value not in choices:
         raise ValueError(f"`{name}` cannot be {value!r}. Choose one of {choices}.")
 

@@ -4,25 +4,37 @@ In a Kronecker product the first subsystem is the slowest index.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
+import scipy.sparse
 
-from .control.objectives import Gate, Objective
+from .control.objectives import Gate, Objective, StateTransfer
 from .pulses import BSpline, Pulse, SineSeries
-from .systems import Hamiltonian
+from .systems import Ensemble, FourierGrid, Hamiltonian, System
 
-__all__ = ["Problem", "cavity", "chain", "charge", "cnot", "laser", "qubit", "transmons"]
+__all__ = [
+    "Problem",
+    "cavity",
+    "chain",
+    "charge",
+    "cnot",
+    "double_well",
+    "ensemble",
+    "laser",
+    "qubit",
+    "transmons",
+]
 
 _X, _Y, _Z = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 _QUBIT_LEVELS = (0, 1, 3, 4)  # of two three-level transmons
+_WELL = FourierGrid(-10, 10, 250)
 
 
 class Problem(NamedTuple):
     """The first three arguments of `cost` and `optimize`, as in `optimize(*cnot())`."""
 
-    system: Hamiltonian
+    system: System
     pulse: Pulse
     objective: Objective
 
@@ -35,10 +47,29 @@ def cnot(seed: int = 0) -> Problem:
     return Problem(transmons().system, guess, Gate(np.eye(4)[[0, 1, 3, 2]], _QUBIT_LEVELS))
 
 
+def double_well() -> Problem:
+    """Moves the particle of `laser` from the left well to the right one, in a time of 20."""
+    system, t = _double_well(), np.arange(1, 121) * 20 / 121
+    _, states = system.eigenstates(2)
+    even, odd = np.asarray(states).T  # both are positive in the left well
+    guess = BSpline(1.5 * np.sin(np.pi * t / 20) * np.sin(7.5 * t), duration=20, bounds=(-6, 6))
+    return Problem(system, guess, StateTransfer((even + odd) / 2**0.5, (even - odd) / 2**0.5))
+
+
 def qubit() -> Problem:
     """A detuned qubit under X and Y drives."""
     system = Hamiltonian(0.7 * _Z / 2, [_X / 2, _Y / 2])
     return _speed_problem(system, np.eye(2), duration=10 * np.pi, harmonics=16, strength=1)
+
+
+def ensemble() -> Problem:
+    """256 qubits: 32 detunings from -1 to 1, each with 8 gains from 0.9 to 1.1."""
+    members = [
+        Hamiltonian(detuning * _Z / 2, [gain * _X / 2, gain * _Y / 2])
+        for detuning in np.linspace(-1, 1, 32)
+        for gain in np.linspace(0.9, 1.1, 8)
+    ]
+    return qubit()._replace(system=Ensemble(members))
 
 
 def transmons() -> Problem:
@@ -61,12 +92,16 @@ def charge() -> Problem:
     return _speed_problem(system, states[:, :2], duration=10, harmonics=32, strength=0.5)
 
 
-def chain() -> Problem:
-    """An Ising chain of five spins, with X and Y drives on each."""
-    x, y, z = ([_embed(pauli, i, [2] * 5) for i in range(5)] for pauli in (_X, _Y, _Z))
-    drift = sum(z[i] @ z[i + 1] for i in range(4)) / 2
-    system = Hamiltonian(drift, [pauli[i] / 2 for i in range(5) for pauli in (x, y)])
-    return _speed_problem(system, np.eye(32), duration=20, harmonics=16, strength=1.5)
+def chain(spins: int = 5) -> Problem:
+    """An Ising chain, with X and Y drives on each spin.
+
+    The objective follows the whole propagator, or only its first 32 columns beyond five spins.
+    """
+    x, y, z = ([_embed(pauli, i, [2] * spins) for i in range(spins)] for pauli in (_X, _Y, _Z))
+    drift = sum((z[i] @ z[i + 1] for i in range(spins - 1)), 0 * z[0]) / 2
+    system = Hamiltonian(drift, [pauli[i] / 2 for i in range(spins) for pauli in (x, y)])
+    columns = np.eye(2**spins, min(2**spins, 32))
+    return _speed_problem(system, columns, duration=20, harmonics=16, strength=1.5)
 
 
 def cavity() -> Problem:
@@ -80,36 +115,36 @@ def cavity() -> Problem:
 
 def laser() -> Problem:
     """A wave packet under `-d2/dx2 + x^4 - 10 x^2 + u x`, on 250 periodic points in [-10, 10)."""
-    x, dx = np.linspace(-10, 10, 250, endpoint=False, retstep=True)
-    kinetic = scipy.linalg.circulant(np.fft.ifft((2 * np.pi * np.fft.fftfreq(250, dx)) ** 2).real)
-    system = Hamiltonian(kinetic + np.diag(x**4 - 10 * x**2), [np.diag(x)])
-    packet = np.exp(-((x[:, None] + 2) ** 2) / (2 * 0.5**2))
-    packet /= np.linalg.norm(packet)
-    return _speed_problem(system, packet, duration=2, harmonics=16, strength=10)
+    packet = np.asarray(_WELL.state(lambda x: np.exp(-((x + 2) ** 2) / (2 * 0.5**2))))
+    return _speed_problem(_double_well(), packet[:, None], duration=2, harmonics=16, strength=10)
+
+
+def _double_well() -> Hamiltonian:
+    return _WELL.hamiltonian(lambda x: x**4 - 10 * x**2, [lambda x: x], mass=0.5)
 
 
 def _speed_problem(
-    system: Hamiltonian, columns: np.ndarray, duration: float, harmonics: int, strength: float
+    system: System, columns: np.ndarray, duration: float, harmonics: int, strength: float
 ) -> Problem:
     """A scrambling pulse, and the cost `1 - |tr(y0^H y(T))|^2 / d^2` of d `columns` y0."""
-    k, j = np.ogrid[1 : harmonics + 1, 1 : len(system.controls) + 1]
+    k, j = np.ogrid[1 : harmonics + 1, 1 : system.control_count + 1]
     coefficients = strength * np.sqrt(2 / harmonics) * np.sin(k**2 + 3 * j * k + j)
     return Problem(
         system, SineSeries(coefficients, duration), Gate(np.eye(columns.shape[1]), columns)
     )
 
 
-def _embed(operator: np.ndarray, index: int, sizes: list[int]) -> np.ndarray:
+def _embed(operator: np.ndarray, index: int, sizes: list[int]) -> Any:
     factors = [operator if i == index else np.eye(size) for i, size in enumerate(sizes)]
-    return functools.reduce(np.kron, factors)
+    return functools.reduce(scipy.sparse.kron, map(scipy.sparse.csr_array, factors)).tocsr()
 
 
-def _lowering_operators(*sizes: int) -> list[np.ndarray]:
+def _lowering_operators(*sizes: int) -> list[Any]:
     return [
         _embed(np.diag(np.sqrt(np.arange(1, size)), 1), i, list(sizes))
         for i, size in enumerate(sizes)
     ]
 
 
-def _quadratures(*modes: np.ndarray) -> list[np.ndarray]:
+def _quadratures(*modes: Any) -> list[Any]:
     return [part for a in modes for part in ((a + a.T) / 2, 1j * (a.T - a) / 2)]

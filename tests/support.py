@@ -9,6 +9,7 @@ import textwrap
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 from scipy.integrate import solve_ivp
 from scipy.interpolate import BSpline
 
@@ -33,6 +34,16 @@ def hermitian(rng, n):
     matrix = complex_normal(rng, n, n)
     matrix += matrix.conj().T
     return matrix / np.linalg.norm(matrix, 2)
+
+
+def sparse_hermitian(rng, n, bandwidth=None):
+    """A few entries a row, within a band or anywhere."""
+    rows = np.arange(n).repeat(3)
+    columns = rng.integers(n, size=3 * n)
+    if bandwidth is not None:
+        columns = np.minimum(rows + rng.integers(bandwidth + 1, size=3 * n), n - 1)
+    matrix = scipy.sparse.csr_array((complex_normal(rng, 3 * n), (rows, columns)), shape=(n, n))
+    return (matrix + matrix.conj().T) / 4
 
 
 def unit_columns(rng, n, columns):

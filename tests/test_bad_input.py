@@ -30,7 +30,7 @@ CASES = {
     r"`drift` must hold numbers.*Pass": lambda: Hamiltonian("Z"),
     r"`drift` is not a regular.*same length": lambda: Hamiltonian([[1, 0], [0]]),
     r"`controls\[0\]` has shape.*kron": lambda: Hamiltonian(Z, [np.eye(3)]),
-    r"`controls` must be a list.*\[operator\]": lambda: Hamiltonian(Z, X),
+    r"`controls` cannot be 1.*list": lambda: Hamiltonian(Z, 1),
     r"`values` must be real.*two real": lambda: PiecewiseConstant([1j], 1),
     r"`coefficients` contains NaN": lambda: SineSeries([np.nan], 1),
     r"`coefficients` has shape.*at least 2": lambda: BSpline([1], 1),

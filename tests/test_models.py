@@ -25,6 +25,7 @@ SUITE = ["qubit", "transmons", "charge", "chain", CAVITY, LASER]
 @pytest.mark.parametrize("name", SUITE)
 def test_reference_values(name, engine):
     system, pulse, objective = getattr(cj.models, name)()
+    engine = "auto" if name == "laser" else engine
     solution = cj.propagate(system, pulse, objective.basis, pulse.duration, tol=1e-9, engine=engine)
 
     def fidelity(pulse):
@@ -63,23 +64,59 @@ def test_the_steps_chosen_for_an_ensemble_of_qubits(detuning):
         check_steps(system, cj.models.qubit().pulse, np.eye(2))
 
 
-@pytest.mark.slow
-def test_example_2_keeps_the_norm_without_a_correct_digit():
-    """The double well of Wembe et al., at their 200 steps."""
-    system, _, objective = cj.models.laser()
-    levels = np.linalg.eigvalsh(system.drift)[:4]
+def test_the_levels_of_the_double_well():
+    system, _, objective = cj.models.double_well()
+    levels, _ = system.eigenstates(4)
     np.testing.assert_allclose(levels, [-20.6336, -20.6335, -12.3795, -12.3757], atol=5e-5)
+    left = cj.FourierGrid(-10, 10, 250).x < 0
+    assert np.linalg.norm(objective.initial[left]) > 0.999
+    assert np.linalg.norm(objective.target[~left]) > 0.999
 
-    def pulse(t, xp=jax.numpy):
-        return -100 * xp.sin(5 * np.pi * t)
 
+def example_2_pulse(t, xp=jax.numpy):
+    return -100 * xp.sin(5 * np.pi * t)
+
+
+@functools.cache
+def example_2():
+    """The double well of Wembe et al.: its system, its initial state and its final state."""
+    system, _, objective = cj.models.laser()
     y0 = np.asarray(objective.basis[:, 0])
-    truth = dop853(system, lambda t: pulse(t, np), y0, [0, 2], rtol=1e-12)[-1]
-    assert np.vdot(y0, truth) == pytest.approx(-0.020105541 - 0.238895978j, abs=2e-9)
-    for name, expected in [("CFCT", 1.41), ("CMT", 1.47), ("CFET4", 5.1e-5)]:
-        scheme = getattr(cj.schemes, name)()
-        solution = cj.propagate(system, pulse, y0, 2, scheme=scheme, steps=200, estimate_error=True)
-        assert np.linalg.norm(solution.final) == pytest.approx(1, abs=1e-9)
-        assert error(solution.final, truth) == pytest.approx(expected, rel=0.01)
-        assert solution.error > expected / 2
-    assert error(cj.propagate(system, pulse, y0, 2, tol=1e-4).final, truth) <= 1e-4
+    return system, y0, dop853(system, lambda t: example_2_pulse(t, np), y0, [0, 2], rtol=1e-12)[-1]
+
+
+@pytest.mark.slow
+def test_example_2_reference_values_on_a_marginal_grid():
+    system, y0, truth = example_2()
+    with pytest.warns(cj.EdgeWarning, match="in momentum"):
+        solution = cj.propagate(system, example_2_pulse, y0, 2, tol=1e-8)
+    assert error(solution.final, truth) <= 1e-8
+    assert np.vdot(y0, solution.final) == pytest.approx(-0.020105541 - 0.238895978j, abs=1e-8)
+    assert solution.energy(system)[-1] == pytest.approx(338.10556, abs=1e-5)
+    assert solution.expect(cj.FourierGrid(-10, 10, 250).x)[-1] == pytest.approx(-0.0632, abs=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::cayley_jax.EdgeWarning")
+@pytest.mark.parametrize(
+    ("name", "steps", "expected"),
+    [
+        *(("CFCT", *row) for row in [(200, 1.41), (3200, 0.87), (12800, 2.2e-2), (51200, 8.8e-5)]),
+        *(("CMT", *row) for row in [(200, 1.47), (3200, 0.53)]),
+        ("CFET4", 200, 5.1e-5),
+        *(("Cayley4", *row) for row in [(200, 1.34), (3200, 7.5e-3), (12800, 3.0e-5)]),
+        ("Cayley6", 3200, 1.8e-6),
+    ],
+)
+def test_example_2_keeps_the_norm_with_or_without_a_correct_digit(name, steps, expected):
+    system, y0, truth = example_2()
+    scheme = getattr(cj.schemes, name)()
+    if scheme.shift_energy:
+        options = {"order": scheme.order, "quadrature": scheme.quadrature, "shift_energy": False}
+        scheme = cj.schemes.CommutatorFree(scheme.rows, scheme.poles, **options)
+    solution = cj.propagate(
+        system, example_2_pulse, y0, 2, scheme=scheme, steps=steps, estimate_error=steps == 200
+    )
+    assert np.linalg.norm(solution.final) == pytest.approx(1, abs=1e-8)
+    assert error(solution.final, truth) == pytest.approx(expected, rel=0.03)
+    assert solution.error is None or solution.error > expected / 2

@@ -55,7 +55,7 @@ class Amplitudes:
         self.one_sided = np.isfinite(low) ^ np.isfinite(high)
         low, high = np.where(np.isfinite(low), low, 0), np.where(np.isfinite(high), high, 0)
         self.origin = np.where(self.two_sided, (low + high) / 2, low + high)
-        norms = np.linalg.norm(np.asarray(system.controls), 2, axis=(1, 2))
+        norms = system.control_norms()
         natural = np.pi / (float(guess.duration) * np.where(norms > 0, norms, 1))
         natural *= np.where(self.one_sided & np.isfinite(self.high), -1, 1)
         self.scale = np.where(self.two_sided, (high - low) / 2, natural)

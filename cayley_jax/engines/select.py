@@ -2,13 +2,15 @@
 
 import functools
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Float, Inexact, Int
 
 from .._inputs import check_choice, user_stacklevel
+from ..operators import Operator, Sparse
 from . import native, scan
+from .factor import is_direct
 
 
 class Method(NamedTuple):
@@ -17,11 +19,11 @@ class Method(NamedTuple):
     portable: bool = True  # whether `scan` stands in when the code is compiled for an accelerator
 
 
-def choose_method(engine: str, adjoint: str, *, unitary_product: bool) -> Method:
-    """Resolves "auto". A unitary product is a Hamiltonian under a `CommutatorFree` scheme."""
+def choose_method(engine: str, adjoint: str, unitary: Operator | None) -> Method:
+    """Resolves "auto". `unitary` are a Hamiltonian's operators, if its scheme is a table."""
     check_choice(engine, "engine", ("auto", "native", "scan"))
     check_choice(adjoint, "adjoint", ("auto", "reversible", "checkpoint"))
-    if not unitary_product and (engine == "native" or adjoint == "reversible"):
+    if unitary is None and (engine == "native" or adjoint == "reversible"):
         asked = '`engine="native"`' if engine == "native" else '`adjoint="reversible"`'
         raise ValueError(
             f"{asked} needs a `Hamiltonian`, and a scheme other than CMT and CFET4. "
@@ -32,28 +34,32 @@ def choose_method(engine: str, adjoint: str, *, unitary_product: bool) -> Method
             '`engine="native"` has only the reversible adjoint. For `adjoint="checkpoint"`, '
             'leave `engine` at "auto".'
         )
-    if not unitary_product or adjoint == "checkpoint":
+    if unitary is None or adjoint == "checkpoint":
         return Method("scan", "checkpoint")
     if engine == "native":
+        if not is_direct(unitary):
+            raise ValueError(
+                '`engine="native"` takes dense and banded operators, but not a large Fourier grid '
+                'or a wide sparse matrix. Leave `engine` at "auto".'
+            )
         native.load()
         return Method("native", "reversible", portable=False)
-    if engine == "auto" and _default_platform() == "cpu" and _native_is_available():
-        return Method("native", "reversible")
-    return Method("scan", "reversible")
+    suits_native = engine == "auto" and is_direct(unitary) and _default_platform() == "cpu"
+    return Method("native" if suits_native and _native_is_available() else "scan", "reversible")
 
 
 def product(
-    operators: Complex[Array, "operators n n"],
+    operators: Operator,
     weights: Float[Array, "rows operators"],
-    initial: Complex[Array, "n columns"],
+    initial: Inexact[Array, "n columns"],
     stops: Int[Array, " stops"],
     poles: scan.Poles,
     method: Method,
-) -> Complex[Array, "stops n columns"]:
+) -> Inexact[Array, "stops n columns"]:
     """The state after each of `stops` rows, which are sorted. Later rows are skipped.
 
-    A row `w` applies `Cay(W, c)` for each pole c, where `W = sum_j w[j] operators[j]` is
-    skew-Hermitian.
+    A row `w` applies `Cay(W, c)` for each pole c, where `W = sum_j w[j] operators[j]`. The
+    reversible adjoint needs W to be skew-Hermitian.
     """
     arguments = operators, weights, initial, stops
     if method.adjoint == "checkpoint":
@@ -61,12 +67,19 @@ def product(
     if method.engine == "scan":
         return scan.reversible_product(*arguments, poles)
     if not method.portable:
-        return native.product(*arguments, poles)
+        return _native_product(*arguments, poles)
     return jax.lax.platform_dependent(
         *arguments,
-        cpu=lambda *arguments: native.product(*arguments, poles),
+        cpu=lambda *arguments: _native_product(*arguments, poles),
         default=lambda *arguments: scan.reversible_product(*arguments, poles),
     )
+
+
+def _native_product(operators: Operator, *rest: Any) -> Array:
+    if isinstance(operators, Sparse):
+        pattern = operators.pattern
+        return native.sparse_product(operators.values, pattern.rows, pattern.columns, *rest)
+    return native.product(operators.dense(), *rest)
 
 
 def _default_platform() -> str:

@@ -9,6 +9,7 @@ import jax.scipy.linalg
 from jaxtyping import Array, Inexact, Int, PyTree
 
 from ..lie.singular import solve_shifted
+from ..operators import Dense
 from ..schemes import Scheme
 from .factor import apply_factor
 from .fold import fold
@@ -33,7 +34,7 @@ def step_through(
             return _exponential(exponent) @ state, None
         result = state
         for pole in scheme.poles:
-            result, _ = apply_factor(exponent, pole, result, solve_shifted)
+            result, _ = apply_factor(Dense(exponent), pole, result, solve_shifted)
         # Complex poles come in conjugate pairs, so a real problem stays real.
         return (result if jnp.iscomplexobj(state) else result.real), None
 

@@ -28,9 +28,16 @@ def solve_shifted(
 
 
 def report_singular(result: Array, message: str) -> Array:
-    """Raises if `result` is not finite: at once, or when the traced computation runs."""
+    """Raises if `result` is not finite: at once, or when the traced computation runs.
+
+    On an accelerator the NaN speaks for itself, since raising would need a call to the host.
+    """
     if is_traced(result):
-        return eqx.error_if(result, ~jnp.all(jnp.isfinite(result)), message)
+        return jax.lax.platform_dependent(
+            result,
+            cpu=lambda result: eqx.error_if(result, ~jnp.all(jnp.isfinite(result)), message),
+            default=lambda result: result,
+        )
     if not np.isfinite(result).all():
         raise np.linalg.LinAlgError(message)
     return result

@@ -1,7 +1,8 @@
 """From a system and a pulse to states, with an error that can be trusted."""
 
+from .edges import EdgeWarning
 from .refusals import ToleranceError
 from .solution import Solution
 from .solve import integrate, propagate
 
-__all__ = ["Solution", "ToleranceError", "integrate", "propagate"]
+__all__ = ["EdgeWarning", "Solution", "ToleranceError", "integrate", "propagate"]

@@ -11,14 +11,20 @@ from jaxtyping import Array, Float
 
 from .. import engines
 from .._inputs import is_traced
+from .._memory import require_memory
+from ..operators import Dense, Liouvillian, Operator
 from ..pulses import PiecewiseConstant, Pulse
 from ..pulses.function import amplitudes_of
-from ..schemes import Cayley6, CommutatorFree, Quadrature, Scheme
+from ..schemes import Cayley4, Cayley6, CommutatorFree, Quadrature, Scheme
 from ..schemes.named import ConstantStep
-from ..systems import Hamiltonian, System
-from .energy import damping_bound, jitter, restore_mean, spectral_bound, speeds, take_out_mean
-from .flow import Flow, Passage, as_columns, read_scheme, read_state
+from ..systems import Ensemble, System
+from .energy import bounds, jitter, restore_mean, speeds, take_out_mean
+from .flow import Flow, Passage, as_columns, read_scheme
 from .grid import Grid, legendre_moments, quadrature_nodes
+from .members import advance_members, split_members
+
+# Up to this many entries in a density matrix, its master equation is solved as a dense matrix.
+_DENSE_LIOUVILLIAN = 100
 
 
 class DrivenFlow(Flow):
@@ -27,33 +33,39 @@ class DrivenFlow(Flow):
 
     def __init__(self, system: System, pulse: Any, y0: Any, scheme: Any, adjoint: str, engine: str):
         check_system(system)
-        self.system = system
-        self.y0 = read_state(y0, system.size)
-        self.initial = as_columns(self.y0, _generators(system))
+        self.system, self.y0, self.is_open = system, system.read_state(y0), system.is_open
         constant = pulse is None or isinstance(pulse, PiecewiseConstant)
-        self.scheme = read_scheme(scheme, ConstantStep if constant else Cayley6)
-        self.method = engines.choose_method(
-            engine, adjoint, unitary_product=_is_unitary_product(system, self.scheme)
+        varying = Cayley4 if system.is_open else Cayley6
+        self.scheme = read_scheme(scheme, ConstantStep if constant else varying)
+        layout = _generators.eval_shape(system, self.scheme)
+        copies = len(system) if isinstance(system, Ensemble) else 1
+        self.initial = as_columns(self.y0, layout.size, layout.dtype, copies)
+        unitary = system.is_unitary and isinstance(self.scheme, CommutatorFree)
+        self.method = engines.choose_method(engine, adjoint, layout if unitary else None)
+        self.is_iterative, self.watched = not engines.is_direct(layout), system.space is not None
+        self._pulse, self.knots, self.is_function = (
+            vectorised(pulse, system),
+            np.empty(0),
+            callable(pulse),
         )
-        self._pulse, self.knots, self.is_function = _vectorised(pulse), np.empty(0), callable(pulse)
         if isinstance(pulse, Pulse):
             self.knots = pulse.knots()
             if pulse.half_waves is not None:
                 self.is_function, self.half_waves = False, pulse.half_waves
                 self.bandwidth = np.pi * pulse.half_waves / self.knots[-1]
         probe = jax.make_jaxpr(lambda times: self._pulse(times))(jnp.zeros(1))
-        (_, amplitudes), controls = probe.out_avals[0].shape, len(system.controls)
-        if amplitudes != controls:
-            raise ValueError(
-                f"`pulse` gives {amplitudes} amplitudes, but `system` has {controls} controls. "
-                "Give one for each; a pulse's array has the shape (count, controls)."
-            )
         self.traced = is_traced(system, self.initial, probe.consts, self.knots)
 
     def advance(self, grid: Grid, state: Any, quadrature: Quadrature) -> Passage:
         samples = self._sample(quadrature_nodes(grid, quadrature))
         moments = _moments(grid.edges, samples, quadrature, self.scheme.moment_count)
-        return _advance(self.system, moments, grid, self.initial, state, self.scheme, self.method)
+        return _advance(self.system, self.initial, state, moments, grid, self.scheme, self.method)
+
+    def unpack(self, states: Any) -> Any:
+        if not isinstance(self.system, Ensemble):
+            return super().unpack(states)
+        members = split_members(states, len(self.system))
+        return members.reshape(*members.shape[:2], *self.y0.shape)
 
     def signal(self, times: np.ndarray) -> np.ndarray:
         return np.asarray(self._sample(times)) * self._control_norms
@@ -65,7 +77,7 @@ class DrivenFlow(Flow):
 
     @functools.cached_property
     def _control_norms(self) -> np.ndarray:
-        return np.abs(np.asarray(self.system.controls)).sum(axis=-1).max(axis=-1)
+        return self.system.control_norms()
 
 
 def check_system(system: Any) -> None:
@@ -74,20 +86,40 @@ def check_system(system: Any) -> None:
             f"`system` cannot be a {type(system).__name__}. Pass `Hamiltonian(drift, controls)` "
             "or `Generator(drift, controls)`."
         )
-    if system.drift.ndim != 2:
-        raise ValueError("`system` is a batch of systems. Map over it with `jax.vmap`.")
-
-
-def _is_unitary_product(system: System, scheme: Scheme) -> bool:
-    return isinstance(system, Hamiltonian) and isinstance(scheme, CommutatorFree)
+    if system.is_batch:
+        raise ValueError(
+            "`system` is a batch of systems. Map over it with `jax.vmap`, or wrap it in `Ensemble`."
+        )
 
 
 @jax.jit
-def _generators(system: System) -> Array:
-    return system.generators()
+def _generators(system: System, scheme: Scheme) -> Operator:
+    """In the form in which this scheme needs them."""
+    generators, n = system.generators(), system.size ** (2 if system.is_open else 1)
+    if not isinstance(scheme, CommutatorFree):
+        require_memory(
+            (12 + 3 * len(generators)) * n**2,
+            f"{type(scheme).__name__} needs dense {n} by {n} matrices, which",
+            "Use `schemes.Cayley6()`, `Cayley4()` or `CFCT()`, which need no such matrix.",
+        )
+    elif not (isinstance(generators, Liouvillian) and n <= _DENSE_LIOUVILLIAN):
+        return generators
+    return Dense(generators.dense())
 
 
-def _vectorised(pulse: Any) -> Callable[[Any], Float[Array, "*times controls"]]:
+def vectorised(pulse: Any, system: System) -> Callable[[Any], Float[Array, "*times controls"]]:
+    """The pulse as a function of an array of times, once it is known to suit the system."""
+    sample = _sampler(pulse)
+    amplitudes = jax.eval_shape(lambda times: sample(times), jnp.zeros(1)).shape[-1]
+    if amplitudes != system.control_count:
+        raise ValueError(
+            f"`pulse` gives {amplitudes} amplitudes, but `system` has {system.control_count} "
+            "controls. Give one for each; a pulse's array has the shape (count, controls)."
+        )
+    return sample
+
+
+def _sampler(pulse: Any) -> Callable[[Any], Float[Array, "*times controls"]]:
     if pulse is None:
         return lambda times: jnp.zeros((*times.shape, 0))
     if isinstance(pulse, Pulse):
@@ -120,32 +152,36 @@ def _moments(
 @jax.default_matmul_precision("highest")
 def _advance(
     system: System,
-    moments: Float[Array, "steps count controls+1"],
-    grid: Grid,
     initial: Array,
     state: Array,
+    moments: Float[Array, "steps count controls+1"],
+    grid: Grid,
     scheme: Any,
     method: engines.Method,
 ) -> Passage:
-    if system.size > 64:  # XLA would spend seconds on folding operators that are constants
+    if isinstance(system, Ensemble):
+        advance = functools.partial(_advance, scheme=scheme, method=method)
+        return advance_members(advance, system, initial, state, moments, grid)
+    if len(state) > 64:  # XLA would spend seconds on folding operators that are constants
         system = jax.lax.optimization_barrier(system)
-    generators, stops = system.generators(), jnp.asarray(grid.stops)
+    generators, stops = _generators(system, scheme), jnp.asarray(grid.stops)
     operators, rates = take_out_mean(generators, initial, scheme)
-    if _is_unitary_product(system, scheme):
+    may_be_singular = isinstance(operators, Dense) and not (system.is_unitary or system.is_open)
+    if isinstance(scheme, CommutatorFree) and scheme.poles and not may_be_singular:
         weights = jax.vmap(scheme.exponents)(moments).reshape(-1, len(operators))
         states = engines.product(
             operators, weights, state, stops * len(scheme.rows), scheme.poles, method
         )
     else:
+        matrices = operators.dense()
         states = engines.step_through(
-            scheme, lambda step: jnp.tensordot(step, operators, 1), moments, state, stops
+            scheme, lambda step: jnp.tensordot(step, matrices, 1), moments, state, stops
         )
-    areas, bounds = jnp.abs(jax.lax.stop_gradient(moments[:, 0])), spectral_bound(operators)
-    turning = speeds(generators, initial)
-    unitary = isinstance(system, Hamiltonian)
+    areas, turning = jnp.abs(jax.lax.stop_gradient(moments[:, 0])), speeds(generators, initial)
+    largest, damping = bounds(operators)
     return Passage(
         states=restore_mean(states, moments[:, 0] @ rates, stops),
-        stiffness=areas @ bounds,
-        damping=jnp.zeros(len(areas)) if unitary else areas @ damping_bound(operators),
+        stiffness=areas @ largest,
+        damping=jnp.zeros(len(areas)) if system.is_unitary else areas @ damping,
         sensitivity=areas.sum(axis=0) @ turning + jitter(grid.edges, moments[:, 0] * turning),
     )

@@ -1,6 +1,7 @@
 """A flow is an initial value problem with its scheme, ready to be taken over any grid."""
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from .._inputs import as_array, promote
+from .._inputs import promote
 from ..engines import Method
 from ..schemes import Quadrature, Scheme
 from .grid import Grid
@@ -19,6 +20,8 @@ from .grid import Grid
 _SMALL_CHUNK, _LARGE_CHUNK = 256, 8192
 # The most matrix entries to hold at once for each quadrature node.
 _SAMPLE_ENTRIES = 2**20
+# How many states of a watched flow are kept.
+_GLIMPSES = 97
 
 
 class Passage(NamedTuple):
@@ -28,6 +31,7 @@ class Passage(NamedTuple):
     stiffness: Any  # (steps,), a bound on each step's largest eigenvalue of hA
     damping: Any  # (steps,), likewise for its real part
     sensitivity: Any  # the factor by which the rounding of A and of the times reaches the state
+    on_the_way: Any = None  # states at evenly spaced steps, if the flow is watched
 
 
 class Flow(abc.ABC):
@@ -41,6 +45,9 @@ class Flow(abc.ABC):
     is_function: bool  # whether that is a function of the user's, which has to be surveyed
     declare: str  # how the user declares its breakpoints
     sample_size: int = 1  # the entries of its value, where they are many
+    is_open: bool = False
+    watched: bool = False  # whether its states may reach the edge of their basis
+    is_iterative: bool = False  # whether its solves may fail to converge
     half_waves: int = 0  # of a built-in pulse
     bandwidth: Any = 0.0  # the highest frequency that those can make
 
@@ -51,6 +58,14 @@ class Flow(abc.ABC):
     @abc.abstractmethod
     def signal(self, times: np.ndarray) -> np.ndarray:
         """`(*times, channels)` values that, summed over channels, change by as much as A does."""
+
+    def unpack(self, states: Inexact[Any, "outputs n columns"]) -> Inexact[Any, "outputs ..."]:
+        """A passage's states as users see them."""
+        return states.reshape(len(states), *self.y0.shape)
+
+    def final(self, states: Inexact[Any, "outputs n columns"]) -> Inexact[Any, "..."]:
+        """The last of them, likewise."""
+        return self.unpack(states[-1:]).squeeze(-1 - self.y0.ndim)
 
     def in_batches(self, f: Callable[[Array], Any], times: np.ndarray) -> np.ndarray:
         """A user's function at concrete times, uncompiled and always as many at once, since JAX
@@ -67,7 +82,8 @@ class Flow(abc.ABC):
             return self.advance(grid, self.initial, quadrature)
         size = _SMALL_CHUNK if grid.size <= _LARGE_CHUNK // 2 else _LARGE_CHUNK
         size = min(size, _SAMPLE_ENTRIES // self.sample_size + 1)
-        stops, repeats = np.unique(grid.stops, return_inverse=True)
+        glimpses = np.linspace(0, grid.stops[-1], _GLIMPSES * self.watched).astype(int)
+        stops = np.union1d(grid.stops, glimpses)
         state = np.asarray(self.initial)
         states, parts = [state[None]] if stops[0] == 0 else [], []
         for start in range(0, grid.size, size):
@@ -79,26 +95,18 @@ class Flow(abc.ABC):
             state = passage.states[-1]
             states.append(passage.states[: len(wanted)].copy())
             parts.append(passage._replace(states=None))
+        kept = np.concatenate(states)
         return Passage(
-            states=np.concatenate(states)[repeats],
+            states=kept[np.searchsorted(stops, grid.stops)],
             stiffness=np.concatenate([part.stiffness for part in parts]),
             damping=np.concatenate([part.damping for part in parts]),
             sensitivity=sum(float(part.sensitivity) for part in parts),
+            on_the_way=kept[np.searchsorted(stops, glimpses)] if self.watched else None,
         )
 
 
 def _room_for(outputs: int) -> int:
     return next(room for room in (1, 32, _SMALL_CHUNK, 2048, _LARGE_CHUNK) if room >= outputs)
-
-
-def read_state(y0: Any, size: int) -> Inexact[Array, "n *columns"]:
-    state = as_array(y0, "y0")
-    if state.ndim not in (1, 2) or len(state) != size or state.size == 0:
-        raise ValueError(
-            f"`y0` has shape {state.shape}, but the operators are {size} by {size}. Pass a state "
-            f"of shape ({size},), or several as the columns of ({size}, columns)."
-        )
-    return state
 
 
 def read_scheme(scheme: Any, default: type) -> Scheme:
@@ -109,7 +117,7 @@ def read_scheme(scheme: Any, default: type) -> Scheme:
     return scheme or default()
 
 
-@jax.jit
-def as_columns(y0: Array, generator: Array) -> Inexact[Array, "n columns"]:
-    """Complex if the generator is. Being compiled, it is traced whenever `jit` is running."""
-    return y0.reshape(len(y0), -1).astype(jnp.result_type(generator, y0))
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+def as_columns(y0: Array, rows: int, dtype: Any, copies: int = 1) -> Inexact[Array, "rows columns"]:
+    """Complex if `dtype` is. Being compiled, it is traced whenever `jit` is running."""
+    return jnp.tile(y0.reshape(rows, -1).astype(jnp.result_type(dtype, y0)), copies)

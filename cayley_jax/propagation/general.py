@@ -11,10 +11,12 @@ from jaxtyping import Array
 
 from .. import engines
 from .._inputs import is_traced, promote
+from ..operators import Dense
 from ..pulses.function import call_traced, read_breakpoints
 from ..schemes import Cayley6, Quadrature, Scheme
-from .energy import damping_bound, jitter, restore_mean, spectral_bound, speeds, take_out_mean
-from .flow import Flow, Passage, as_columns, read_scheme, read_state
+from ..systems.system import read_columns
+from .energy import bounds, jitter, restore_mean, speeds, take_out_mean
+from .flow import Flow, Passage, as_columns, read_scheme
 from .grid import Grid, legendre_moments, quadrature_nodes
 
 
@@ -33,12 +35,12 @@ class GeneralFlow(Flow):
         shape, dtype = probe.out_avals[0].shape[1:], probe.out_avals[0].dtype
         if len(shape) != 2 or shape[0] != shape[1]:
             raise ValueError(f"`A` returned shape {shape}. Return a square matrix.")
-        self.y0 = read_state(y0, shape[0])
-        self.initial = as_columns(self.y0, jnp.zeros((), dtype))
+        self.y0 = read_columns(y0, shape[0])
+        self.initial = as_columns(self.y0, shape[0], dtype)
         self.sample_size = shape[0] ** 2
         self.knots = read_breakpoints(breakpoints)
         self.scheme = read_scheme(scheme, Cayley6)
-        self.method = engines.choose_method(engine, adjoint, unitary_product=False)
+        self.method = engines.choose_method(engine, adjoint, unitary=None)
         self.traced = is_traced(self.initial, probe.consts, self.knots)
 
     def advance(self, grid: Grid, state: Any, quadrature: Quadrature) -> Passage:
@@ -72,13 +74,13 @@ def _advance(
     scheme: Scheme,
 ) -> Passage:
     def shifted(step: Any) -> Array:
-        return take_out_mean(moments_of(step), initial, scheme)[0]
+        return take_out_mean(Dense(moments_of(step)), initial, scheme)[0].dense()
 
     @jax.checkpoint
     def measure(step: Any) -> tuple[Array, ...]:
-        first = moments_of(step)[:1]
+        first = Dense(moments_of(step)[:1])
         rest, phase = take_out_mean(first, initial, scheme)
-        return phase[0], spectral_bound(rest[0]), damping_bound(rest[0]), speeds(first, initial)[0]
+        return tuple(value[0] for value in (phase, *bounds(rest), speeds(first, initial)))
 
     stops = jnp.asarray(grid.stops)
     states = engines.step_through(scheme, shifted, steps, state, stops)

@@ -34,7 +34,10 @@ class Limits:
         scale = failure.scale if failure.converging else self.scale
         if survey.steps_for(tol / 8 / scale) > max_steps:
             raise refusals.too_rough(self.flow, tol, max_steps, survey.rough_times(max_steps))
-        if next_steps > _COSTLY_STEPS and failure.shortfall <= 1 and not np.isfinite(failure.scale):
+        too_long = failure.shortfall > 1 or (
+            self.flow.is_iterative and failure.run.stiffness.max() > 1
+        )
+        if next_steps > _COSTLY_STEPS and not too_long and not np.isfinite(failure.scale):
             raise refusals.diverged()
         exhausted = steps + survey.period > max_steps or next_steps > 4 * max_steps
         if exhausted or self._pilot_fails(steps, failure, next_steps):

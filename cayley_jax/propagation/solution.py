@@ -1,7 +1,18 @@
 """What a propagation returns."""
 
+from typing import Any
+
 import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Inexact
+
+from .._inputs import is_traced
+from ..operators import Matrix
+from ..operators.reading import is_hermitian, read_operator
+from ..systems import Ensemble, Hamiltonian, Lindbladian, System
+from .driven import vectorised
 
 
 class Solution(eqx.Module):
@@ -9,8 +20,8 @@ class Solution(eqx.Module):
 
     Attributes:
         times: the output times.
-        states: one for each time, in the shape of `y0`.
-        final: the last of them. Under `vmap`, the last of each member's.
+        states: one for each time, in the shape of `y0`. An `Ensemble` puts its members first.
+        final: the last of them. Under `vmap`, or for an `Ensemble`, the last of each member's.
         steps: passed back as `steps=`, gives the same time grid.
         error: the estimated largest 2-norm error of any column of any state, or None if it was
             not estimated. It is infinite where the steps are too long for an estimate.
@@ -23,3 +34,56 @@ class Solution(eqx.Module):
     steps: int = eqx.field(static=True)
     error: Float[Array, ""] | None
     engine: str = eqx.field(static=True)
+    _is_open: bool = eqx.field(static=True)
+    _has_columns: bool = eqx.field(static=True)
+
+    def expect(self, operator: Any) -> Inexact[Array, "times *columns"]:
+        """`<y, A y>` or `tr(A rho)` at each time. It is real if A is Hermitian and not traced.
+
+        A flat array, such as a grid's `x`, stands for a diagonal operator.
+        """
+        matrix = read_operator(operator, "operator", hermitian=False, flat_is_diagonal=True)
+        values = self._expect(matrix, self.states, "operator")
+        with jax.ensure_compile_time_eval():
+            return (
+                values.real
+                if not is_traced(matrix) and is_hermitian(matrix, matrix.dtype)
+                else values
+            )
+
+    def energy(self, system: System, pulse: Any = None) -> Float[Array, "times *columns"]:
+        """The expectation value of H(t) at each time. Without `pulse`, that of the drift."""
+        amplitudes = jnp.zeros((len(self.times), system.control_count))
+        if pulse is not None:
+            amplitudes = vectorised(pulse, system)(self.times)
+        amplitudes = jnp.pad(amplitudes, ((0, 0), (1, 0)), constant_values=1)
+
+        def of_member(member: System, states: Array) -> Array:
+            hamiltonian = member.hamiltonian if isinstance(member, Lindbladian) else member
+            if not isinstance(hamiltonian, Hamiltonian):
+                raise TypeError("`system` has no energy, being a `Generator`. Use `expect`.")
+            terms = hamiltonian.operators().each(lambda h: self._expect(h, states, "system").real)
+            return jnp.einsum("tj,jt...->t...", amplitudes, terms, precision="highest")
+
+        if isinstance(system, Ensemble):
+            return jax.vmap(of_member)(system.members, self.states)
+        return of_member(system, self.states)
+
+    def _expect(self, matrix: Matrix, states: Array, name: str) -> Array:
+        if self._has_columns:
+            states = jnp.moveaxis(states, -1, -3 if self._is_open else -2)
+        if matrix.size != states.shape[-1]:
+            raise ValueError(
+                f"`{name}` has {matrix.size} levels, but the states have {states.shape[-1]}. Give "
+                "it in the whole space; on a grid of several axes, use `grid.operator(f)`."
+            )
+        return matrix.trace_with(states) if self._is_open else matrix.expect(states)
+
+    def __repr__(self) -> str:
+        error = "not estimated" if self.error is None else self.error
+        if isinstance(error, Array) and not is_traced(error):
+            error = f"{'up to ' * (error.size > 1)}{np.max(error):.1e}"
+        return (
+            f"Solution(states of shape {jnp.shape(self.states)}, {self.steps} steps on "
+            f"{self.engine}, error {error})"
+        )

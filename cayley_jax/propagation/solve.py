@@ -11,10 +11,11 @@ from .._inputs import as_count, is_traced, promote
 from ..lie.singular import report_singular
 from ..pulses import Pulse
 from ..schemes import Scheme
-from ..systems import Hamiltonian, System
+from ..systems import System
 from .driven import DrivenFlow
+from .edges import check_edges
 from .estimate import estimate_on
-from .flow import Flow
+from .flow import Flow, Passage
 from .general import GeneralFlow
 from .grid import Grid, equivalent_steps, make_grid, quadrature_nodes, read_times
 from .search import MAX_STEPS, Search, default_tolerance, read_tolerance
@@ -25,6 +26,11 @@ _SINGULAR = (
     "The solution is not finite. A Cayley factor I - cW is singular, which happens when a step "
     "times an eigenvalue of the generator meets 1/c; take more `steps`, or let `tol` choose "
     "them. Failing that, the solution overflowed, or an input was NaN."
+)
+_UNCONVERGED = (
+    "The solution is not finite. An iterative solve did not converge, which happens when the steps "
+    "are far too long for the problem; take more `steps`, or let `tol` choose them. Failing that, "
+    "an input was NaN."
 )
 
 
@@ -45,11 +51,13 @@ def propagate(
     """Solves the equation of motion of `system` under `pulse`.
 
     Args:
-        system: a `Hamiltonian` or a `Generator`.
+        system: a `Hamiltonian`, `Generator`, `Lindbladian` or `Ensemble`.
         pulse: a pulse, a `jax.numpy` function of t, or None for a system without controls.
-        y0: the state at the first time, `(n,)` or `(n, columns)`.
+        y0: the state at the first time, `(n,)` or `(n, columns)`. For a `Lindbladian`, a ket
+            or a density matrix.
         times: a final time T, meaning `[0, T]`, or an increasing array.
-        scheme: by default `Cayley6()`, or one Pade (6, 6) factor a step where H is constant.
+        scheme: by default `Cayley6()`, `Cayley4()` for a `Lindbladian`, or one Pade (6, 6) factor
+            a step where H is constant.
         steps: this many equal steps, and more where output times or breakpoints need an edge.
             Required under `jit`, `vmap` and `grad`; an earlier `solution.steps` will do.
         tol: without `steps`, the 2-norm error that no column of any state exceeds. The default
@@ -61,11 +69,15 @@ def propagate(
 
     Raises:
         ToleranceError: if `tol` is below the precision, or needs more than `max_steps` steps.
-        numpy.linalg.LinAlgError: if the given `steps` make a factor singular.
+        numpy.linalg.LinAlgError: if the given `steps` make a factor singular, or are too long
+            for an iterative solve to converge.
     """
     flow = DrivenFlow(system, pulse, y0, scheme, adjoint, engine)
-    regular = isinstance(system, Hamiltonian)
-    return _solve(flow, times, steps, tol, estimate_error, max_steps, may_be_singular=not regular)
+    failure = _UNCONVERGED if flow.is_iterative else None
+    failure = failure if system.is_unitary or system.is_open else failure or _SINGULAR
+    solution, run = _solve(flow, times, steps, tol, estimate_error, max_steps, failure)
+    check_edges(system, run)
+    return solution
 
 
 def integrate(
@@ -89,7 +101,7 @@ def integrate(
     `A` jumps or has a corner. The other arguments are those of `propagate`.
     """
     flow = GeneralFlow(A, y0, breakpoints, scheme, adjoint, engine)
-    return _solve(flow, times, steps, tol, estimate_error, max_steps, may_be_singular=True)
+    return _solve(flow, times, steps, tol, estimate_error, max_steps, _SINGULAR)[0]
 
 
 def _solve(
@@ -99,9 +111,9 @@ def _solve(
     tol: Any,
     estimate_error: bool,
     max_steps: Any,
-    *,
-    may_be_singular: bool,
-) -> Solution:
+    failure: str | None,
+) -> tuple[Solution, Passage]:
+    """`failure` explains states that are not finite, where valid input can lead to those."""
     times, max_steps = read_times(times), as_count(max_steps, "max_steps")
     flow.traced |= is_traced(times)
     if steps is None:
@@ -112,32 +124,40 @@ def _solve(
             )
         search = Search(flow, np.asarray(times, float), read_tolerance(tol), max_steps)
         steps, estimate = search.run()
-        states, error = estimate.run.states, estimate.error
+        run, error = estimate.run, estimate.error
     else:
         if tol is not None:
             raise ValueError(
                 "Pass `steps` or `tol`, not both. To check given steps, add `estimate_error=True`."
             )
         steps = equivalent_steps(times, flow.knots, as_count(steps, "steps"))
-        states, error = _take_steps(flow, times, steps, estimate_error)
+        run, error = _take_steps(flow, times, steps, estimate_error)
         # In a batch, an infinite estimate marks the member, and spares the others.
-        if may_be_singular and not (flow.traced and estimate_error):
-            states = report_singular(states, _SINGULAR)
-    states = states.reshape(len(times), *flow.y0.shape)
-    error = None if error is None else promote(error)
-    return Solution(times, promote(states), promote(states[-1]), steps, error, flow.method.engine)
+        if failure is not None and not (flow.traced and estimate_error):
+            run = run._replace(states=report_singular(run.states, failure))
+    solution = Solution(
+        times,
+        states=promote(flow.unpack(run.states)),
+        final=promote(flow.final(run.states)),
+        steps=steps,
+        error=None if error is None else promote(error),
+        engine=flow.method.engine,
+        _is_open=flow.is_open,
+        _has_columns=flow.y0.ndim > 1 + flow.is_open,
+    )
+    return solution, run
 
 
-def _take_steps(flow: Flow, times: Array, steps: int, with_error: bool) -> tuple[Any, Any]:
+def _take_steps(flow: Flow, times: Array, steps: int, with_error: bool) -> tuple[Passage, Any]:
     grid = make_grid(times, flow.knots, steps)
     if with_error:
         estimate = estimate_on(flow, grid, None if flow.traced else _survey(flow, times, steps))
-        states, error = estimate.run.states, estimate.error
+        run, error = estimate.run, estimate.error
     else:
-        states, error = flow.traverse(grid).states, None
-    if not flow.traced and not np.isfinite(states).all():
+        run, error = flow.traverse(grid), None
+    if not flow.traced and not np.isfinite(run.states).all():
         _blame_inputs(flow, grid)
-    return states, error
+    return run, error
 
 
 def _survey(flow: Flow, times: Array, steps: int) -> Survey:

@@ -1,99 +1,165 @@
-"""Systems that are linear in the state and in the pulse."""
+"""Systems whose states are vectors."""
 
-import abc
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, Float, Inexact
 
-from .._inputs import is_traced, promote, read_square, spoil
+from .._inputs import as_array, as_count, is_traced, promote, spoil
+from ..operators import Dense, Matrix
+from ..operators.eigen import lowest_eigenstates
+from ..operators.reading import is_hermitian, listed, read_in_numpy, stack
+from .spaces import LowestLevels, Space
+from .system import System
 
 
-class System(eqx.Module):
-    """`y' = (G_0 + sum_j u_j(t) G_j) y`, with the G made from `drift` and `controls`."""
+class LinearSystem(System):
+    """`drift` and `controls` are arrays, unless they are large and have a structure to keep."""
 
-    drift: Inexact[Array, "n n"]
-    controls: Inexact[Array, "controls n n"]
+    drift: Inexact[Array, "n n"] | Matrix
+    controls: Inexact[Array, "controls n n"] | Matrix
+    dims: tuple[int, ...] | None = eqx.field(static=True)  # of subsystems, if `drift` had them
+    _space: Space | None = eqx.field(static=True)
 
-    def __init__(self, drift: Any, controls: Iterable[Any] = ()):
-        self.drift = self._read(drift, "drift")
-        operators = [
-            self._read(operator, f"controls[{j}]") for j, operator in enumerate(_listed(controls))
-        ]
-        for j, operator in enumerate(operators):
-            if operator.shape != self.drift.shape:
+    def __init__(self, drift: Any, controls: Iterable[Any] = (), *, _space: Space | None = None):
+        given = {f"controls[{j}]": each for j, each in enumerate(listed(controls, "controls"))}
+        matrices = [read_in_numpy(drift, "drift", self.is_unitary)]
+        for name, operator in given.items():
+            matrices.append(read_in_numpy(operator, name, self.is_unitary))
+            if matrices[-1].shape != matrices[0].shape:
                 raise ValueError(
-                    f"`controls[{j}]` has shape {operator.shape}, but `drift` has shape "
-                    f"{self.drift.shape}. Extend each operator to the whole space, with `kron`."
+                    f"`{name}` has shape {matrices[-1].shape}, but `drift` has shape "
+                    f"{matrices[0].shape}. Extend each operator to the whole space, with `kron`."
                 )
-        with jax.ensure_compile_time_eval():
-            self.controls = jnp.array(operators).reshape(len(operators), *self.drift.shape)
+        self.drift, self.controls = _split(stack(matrices))
+        self.dims = next(filter(None, map(_dims_of, [drift, *given.values()])), None)
+        self._space = _space
 
     @property
     def size(self) -> int:
-        """The dimension of the state."""
         return self.drift.shape[-1]
 
-    @abc.abstractmethod
-    def generators(self) -> Inexact[Array, "controls+1 n n"]:
-        """`G_0, G_1, ...`."""
+    @property
+    def control_count(self) -> int:
+        return self.controls.shape[-3]
 
-    def _read(self, operator: Any, name: str) -> Array:
-        return promote(read_square(operator, name))
+    @property
+    def is_batch(self) -> bool:
+        return len(self.drift.shape) > 2
+
+    @property
+    def space(self) -> Space | None:
+        return self._space
+
+    def operators(self) -> Matrix:
+        """The drift, then the controls, as one stack."""
+        drift, controls = _wrapped(self.drift), _wrapped(self.controls)
+        xp = jnp if is_traced(self) else np
+        return drift.map(
+            lambda first, rest: xp.concatenate([xp.asarray(first)[None], rest]), controls
+        )
+
+    def control_norms(self) -> Float[np.ndarray, " controls"]:
+        if isinstance(self.controls, Matrix):
+            return np.asarray(_bounds(self.controls))
+        return np.linalg.norm(np.asarray(self.controls), 2, axis=(-2, -1))
+
+    @classmethod
+    def _stack(cls, systems: Sequence[Any]) -> Self:
+        operators = stack([system.operators() for system in systems])
+        return eqx.tree_at(lambda s: (s.drift, s.controls), systems[0], _split(operators, axis=1))
 
 
-class Generator(System):
+class Generator(LinearSystem):
     """`y' = (drift + sum_j u_j(t) controls[j]) y`, for any square matrices."""
 
     def __init__(self, drift: Any, controls: Iterable[Any] = ()):
         super().__init__(drift, controls)
 
-    def generators(self) -> Inexact[Array, "controls+1 n n"]:
-        return jnp.concatenate([self.drift[None], self.controls])
+    def generators(self) -> Matrix:
+        return self.operators()
 
 
-class Hamiltonian(System):
+class Hamiltonian(LinearSystem):
     """`i y' = (drift + sum_j u_j(t) controls[j]) y`, for Hermitian operators.
 
-    Units have hbar = 1, so energies are angular frequencies.
+    Units have hbar = 1, so energies are angular frequencies. An operator may be an array, nested
+    lists, a SciPy sparse matrix, a QuTiP `Qobj` or a dynamiqs array. Large sparse ones stay sparse.
     """
 
-    def __init__(self, drift: Any, controls: Iterable[Any] = ()):
-        super().__init__(drift, controls)
+    def __init__(self, drift: Any, controls: Iterable[Any] = (), *, _space: Space | None = None):
+        super().__init__(drift, controls, _space=_space)
 
-    def generators(self) -> Inexact[Array, "controls+1 n n"]:
-        operators = jnp.concatenate([self.drift[None], self.controls])
+    @property
+    def is_unitary(self) -> bool:
+        return True
+
+    def generators(self) -> Matrix:
+        operators = self.operators()
         # `tree_at` and `apply_updates` make systems that no constructor has seen.
-        hermitian = jax.vmap(lambda h: _is_hermitian(h, h.dtype))(operators)
-        return -1j * spoil(operators, hermitian.all())
+        hermitian = operators.each(lambda h: is_hermitian(h, h.dtype)).all()
+        return operators.map(lambda array: -1j * spoil(array, hermitian))
 
-    def _read(self, operator: Any, name: str) -> Array:
-        matrix = read_square(operator, name)
-        given = matrix.dtype if matrix.dtype.kind in "fc" else float
-        matrix = promote(matrix) if is_traced(matrix) else matrix * np.float64(1)
-        hermitian, error = _is_hermitian(matrix, given), (matrix - matrix.conj().T) / 2
-        if is_traced(matrix):
-            return spoil(promote(matrix - jax.lax.stop_gradient(error)), hermitian)
-        if not hermitian:
+    def eigenstates(self, count: int) -> tuple[Float[Array, " count"], Inexact[Array, "n count"]]:
+        """The lowest `count` energies of the drift, in order, and their states as columns.
+
+        In each state, the first entry of at least half the largest modulus is real and positive.
+        """
+        count = as_count(count, "count")
+        if count > self.size:
+            raise ValueError(f"`count` is {count}, but there are {self.size} levels. Lower it.")
+        energies, states = lowest_eigenstates(_wrapped(self.drift), count)
+        return promote(energies), promote(states)
+
+    def projected(self, basis: Any) -> "Hamiltonian":
+        """The Hamiltonian within the span of orthonormal columns, in their coordinates."""
+        columns = as_array(basis, "basis")
+        if columns.ndim != 2 or len(columns) != self.size:
             raise ValueError(
-                f"`{name}` is not Hermitian: it differs from its conjugate transpose by "
-                f"{2 * np.abs(error).max():.1e}. Pass `(h + h.conj().T) / 2`, or use `Generator` "
-                "for dynamics that are not unitary."
+                f"`basis` has shape {columns.shape}. Pass columns, of shape ({self.size}, count)."
             )
-        return promote(matrix - error)
+        excess = jnp.abs(columns.conj().T @ columns - jnp.eye(columns.shape[1])).max()
+        if not is_traced(excess) and excess > 1e-5:
+            raise ValueError("The columns of `basis` are not orthonormal. Make them so, with a QR.")
+        small = spoil(_project(self.operators(), columns), excess <= 1e-5)
+        return Hamiltonian(small[0], small[1:])
+
+    def truncated(self, levels: int) -> "Hamiltonian":
+        """`projected` on the lowest `eigenstates`. It warns if a pulse fills its highest levels."""
+        levels = as_count(levels, "levels", least=2)
+        small = self.projected(self.eigenstates(levels)[1])
+        space = LowestLevels(levels) if levels < self.size else None
+        return Hamiltonian(small.drift, small.controls, _space=space)
 
 
-def _is_hermitian(matrix: Any, precision: Any) -> Any:
-    """To three quarters of the digits, which allows for the rounding in a change of basis."""
-    tolerance = float(np.finfo(precision).eps) ** 0.75
-    return abs(matrix - matrix.conj().T).max() <= tolerance * abs(matrix).max()
+@jax.jit
+def _project(operators: Matrix, columns: Array) -> Array:
+    small = operators.each(lambda h: Dense(columns.conj().T) @ (h @ columns))
+    return (small + small.conj().mT) / 2
 
 
-def _listed(controls: Any) -> list[Any]:
-    if len(getattr(controls, "shape", ())) == 2 or not isinstance(controls, Iterable):
-        raise TypeError("`controls` must be a list of operators. For one, pass `[operator]`.")
-    return list(controls)
+@jax.jit
+def _bounds(operators: Matrix) -> Array:
+    return operators.spectral_bound() if len(operators.shape) == 2 else operators.each(_bounds)
+
+
+def _wrapped(operator: Any) -> Matrix:
+    return operator if isinstance(operator, Matrix) else Dense(operator)
+
+
+def _split(operators: Matrix, axis: int = 0) -> tuple[Any, Any]:
+    """The drift and the controls, as they are stored."""
+    before = (slice(None),) * axis
+    parts = (operators[*before, part].map(promote) for part in (0, slice(1, None)))
+    drift, controls = (part.matrix if isinstance(part, Dense) else part for part in parts)
+    return drift, controls
+
+
+def _dims_of(operator: Any) -> tuple[int, ...] | None:
+    dims = getattr(operator, "dims", None) if hasattr(operator, "isket") else None
+    sizes = dims[0] if isinstance(dims, list) else dims
+    return tuple(sizes) if sizes and all(isinstance(size, int) for size in sizes) else None

@@ -1,0 +1,94 @@
+"""Linear solves without a matrix: plain sweeps while they are quick, and GMRES after that."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.sparse.linalg
+from jaxtyping import Array, Inexact
+
+from .._inputs import epsilon, spoil
+
+Rows = Inexact[Array, "columns n"]
+Linear = Callable[[Rows], Rows]
+
+_RESTART = 20
+_MAX_ROUNDS = 500
+
+
+def fixed_point(linear: Linear, constant: Rows, state: Rows) -> Rows:
+    """Solves `x = constant + linear(x)`, for an x that will be added to `state`.
+
+    It is NaN if that fails. Derivatives come from solves of the same kind.
+    """
+    # The residual is lost in the last digits of the state. It is also a fixed, tiny share of
+    # the change, so that ever more and ever shorter steps do not add up to more error.
+    sizes, changes = (
+        _largest(jax.lax.stop_gradient(state)),
+        _largest(jax.lax.stop_gradient(constant)),
+    )
+    ratio = jnp.where(changes > 0, sizes / changes, jnp.inf).min()
+    share = jnp.clip(epsilon() ** 0.85 * ratio, 16 * epsilon(), epsilon() ** 0.65)
+
+    def solve(apply: Linear, right: Rows) -> Rows:
+        # The rows are solved as one vector, so each is scaled to get the same relative accuracy.
+        scale = _largest(right)
+        right = right / jnp.where(scale > 0, scale, 1)
+        enough = share * _norm(right)
+        x, residual = _sweep(apply, right, enough)
+        slow = residual > enough
+        return scale * jax.lax.cond(slow, lambda: _accelerate(apply, right, x, enough), lambda: x)
+
+    return jax.lax.custom_linear_solve(lambda x: x - linear(x), constant, solve, solve)
+
+
+def _sweep(apply: Linear, right: Rows, enough: Array) -> tuple[Rows, Array]:
+    """`x += right - apply(x)`, for as long as that halves the residual."""
+
+    def is_quick(carry: Any) -> Array:
+        _, residual, before = carry
+        return (residual > enough) & (2 * residual < before)
+
+    def sweep(carry: Any) -> Any:
+        x, before, _ = carry
+        correction = right - apply(x)
+        return x + correction, _norm(correction), before
+
+    return jax.lax.while_loop(is_quick, sweep, (right, _norm(right), jnp.inf))[:2]
+
+
+def _accelerate(apply: Linear, right: Rows, guess: Rows, enough: Array) -> Rows:
+    """Rounds of GMRES, judged by the true residual, since JAX's reports nothing."""
+
+    def is_promising(carry: Any) -> Array:
+        _, residual, before, rounds = carry
+        # Whether the rate of the last round would be enough in the rounds that remain.
+        forecast = _norm(residual) * (_norm(residual) / before) ** (_MAX_ROUNDS - rounds)
+        return (_norm(residual) > enough) & (forecast < enough)
+
+    def improve(carry: Any) -> Any:
+        x, residual, _, rounds = carry
+        size = _norm(residual)
+        correction, _ = jax.scipy.sparse.linalg.gmres(
+            apply,
+            residual / size,
+            tol=jnp.maximum(enough / size / 2, 64 * epsilon()),  # pyright: ignore[reportArgumentType]
+            restart=_RESTART,
+            maxiter=1,
+            solve_method="incremental",
+        )
+        x += size * correction
+        return x, right - apply(x), size, rounds + 1
+
+    start = guess, right - apply(guess), jnp.inf, 0
+    x, residual, _, _ = jax.lax.while_loop(is_promising, improve, start)
+    return spoil(x, _norm(residual) <= enough + 256 * epsilon() * (_norm(right) + _norm(x)))
+
+
+def _largest(rows: Rows) -> Array:
+    return jnp.maximum(jnp.abs(rows.real), jnp.abs(rows.imag)).max(axis=1, keepdims=True)
+
+
+def _norm(rows: Rows) -> Array:
+    return jnp.sqrt(jnp.sum(rows.real**2 + rows.imag**2))

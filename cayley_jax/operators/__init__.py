@@ -1,0 +1,19 @@
+"""Matrices that keep their structure."""
+
+from .dense import Dense
+from .liouvillian import Liouvillian
+from .operator import Matrix, Operator
+from .reading import read_operator
+from .sparse import Pattern, Sparse
+from .spectral import Spectral
+
+__all__ = [
+    "Dense",
+    "Liouvillian",
+    "Matrix",
+    "Operator",
+    "Pattern",
+    "Sparse",
+    "Spectral",
+    "read_operator",
+]

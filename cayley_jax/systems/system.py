@@ -1,0 +1,72 @@
+"""What propagation needs to know of any system."""
+
+import abc
+from collections.abc import Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float, Inexact
+
+from .._inputs import as_array
+from ..operators import Operator
+from .spaces import Space
+
+
+class System(eqx.Module):
+    """`y' = (G_0 + sum_j u_j(t) G_j) y`, for a state y that is kept as columns."""
+
+    @property
+    @abc.abstractmethod
+    def size(self) -> int:
+        """The number of levels."""
+
+    @property
+    @abc.abstractmethod
+    def control_count(self) -> int: ...
+
+    @property
+    def is_open(self) -> bool:
+        """Whether its states are density matrices."""
+        return False
+
+    @property
+    def is_unitary(self) -> bool:
+        return False
+
+    @property
+    @abc.abstractmethod
+    def is_batch(self) -> bool:
+        """Whether its arrays have a further axis, as they do when it comes out of `vmap`."""
+
+    @property
+    @abc.abstractmethod
+    def space(self) -> Space | None:
+        """The grid or the truncation that its basis comes from."""
+
+    @abc.abstractmethod
+    def generators(self) -> Operator:
+        """The stack `G_0, G_1, ...`."""
+
+    @abc.abstractmethod
+    def control_norms(self) -> Float[np.ndarray, " controls"]:
+        """The spectral norm of each control operator, or a close bound on it."""
+
+    def read_state(self, y0: Any) -> Inexact[Array, "n *rest"]:
+        """`y0`, checked, in the shape in which states are returned."""
+        return read_columns(y0, self.size)
+
+    @classmethod
+    @abc.abstractmethod
+    def _stack(cls, systems: Sequence[Any]) -> Self:
+        """One system whose arrays have a leading axis, for `vmap`."""
+
+
+def read_columns(y0: Any, size: int) -> Inexact[Array, "n *columns"]:
+    state = as_array(y0, "y0")
+    if state.ndim not in (1, 2) or len(state) != size or state.size == 0:
+        raise ValueError(
+            f"`y0` has shape {state.shape}, but the operators are {size} by {size}. Pass a state "
+            f"of shape ({size},), or several as the columns of ({size}, columns)."
+        )
+    return state
