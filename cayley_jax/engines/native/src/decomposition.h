@@ -38,7 +38,7 @@ class Decomposition {
         row_(pattern_.size()) {}
 
   // For skew-Hermitian W the Hermitian part of I/c - W is definite, so no pivot can vanish.
-  void factorise(Lanes<T> pole, const Entries<T>& exponent) {
+  [[gnu::noinline, gnu::flatten]] void factorise(const Lanes<T>& pole, const Entries<T>& exponent) {
     const Lanes<T> minus_pole{-pole.re, -pole.im};
     Vector<T> growth{};
     for (Index i = 0; i < pattern_.size(); ++i) {

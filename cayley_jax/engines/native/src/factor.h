@@ -6,34 +6,45 @@
 #include "decomposition.h"
 #include "lanes.h"
 #include "operators.h"
+#include "two_levels.h"
 
 namespace cayley {
 
-// The pole of the factor that undoes the one with this pole.
-template <class Part>
-inline Complex<Part> inverse_pole(Complex<Part> pole) {
-  return {-pole.re, pole.im};
-}
+// The factor takes y to y + gain (h - y), where h = (I - cW)^-1 y and gain = 1 + conj(c)/c.
+template <class T>
+struct Pole {
+  Lanes<T> value, gain;
+
+  static Pole at(Lanes<T> c) { return {c, Lanes<T>{2 * c.re, Vector<T>{}} * reciprocal(c)}; }
+
+  // That of the factor which undoes this one: -conj(c).
+  Pole inverse() const { return {{-value.re, value.im}, conj(gain)}; }
+};
 
 template <class T>
 class Factor {
  public:
   explicit Factor(const Operators<T>& operators)
-      : operators_(operators), exponent_(operators.pattern().entries()), lu_(operators) {}
+      : operators_(operators),
+        exponent_(operators.pattern().entries()),
+        lu_(operators),
+        has_two_levels_(TwoLevels<T>::fits(operators.pattern())) {}
 
   void set_weights(const Weights<T>& weights) { operators_.combine(weights, exponent_); }
 
-  void set_pole(Lanes<T> pole) {
+  void set_pole(const Pole<T>& pole) {
     pole_ = pole;
-    gain_ = Lanes<T>{2 * pole.re, Vector<T>{}} * reciprocal(pole);
-    lu_.factorise(pole, exponent_);
+    if (has_two_levels_) return two_levels_.invert(pole.value, exponent_);
+    lu_.factorise(pole.value, exponent_);
   }
 
-  // Takes a panel y to y + (1 + conj(c)/c) (h - y), and leaves h = (I - cW)^-1 y behind.
+  // Applies the factor to a panel y, and leaves h behind.
   template <int kWidth, class Select, class Element>
-  [[gnu::noinline]] void apply(Select select, Element* __restrict y, Element* __restrict h) const {
+  [[gnu::noinline, gnu::flatten]] void apply(Select select, Element* __restrict y,
+                                             Element* __restrict h) const {
+    const auto gain = select(pole_.gain);
+    if (has_two_levels_) return two_levels_.template apply<kWidth>(select, gain, y, h);
     if (!lu_.is_stable()) return apply_refined(select, kWidth, y, h);
-    const auto gain = select(gain_);
     lu_.template solve<kWidth>(
         select, y, h, [&](Index at, Element solved) { y[at] = y[at] + gain * (solved - y[at]); });
   }
@@ -55,7 +66,7 @@ class Factor {
                               [&](Index i, Element step) { h[i * width] = h[i * width] + step; });
       }
       for (Index at = 0; at < size * width; at += width) {
-        y[at] = y[at] + select(gain_) * (h[at] - y[at]);
+        y[at] = y[at] + select(pole_.gain) * (h[at] - y[at]);
       }
     }
   }
@@ -69,13 +80,15 @@ class Factor {
     for (Index e = pattern.start[i]; e < pattern.start[i + 1]; ++e) {
       add_product(sum, select(exponent_[e]), h[pattern.column[e] * stride]);
     }
-    return y[i * stride] - h[i * stride] + select(pole_) * sum;
+    return y[i * stride] - h[i * stride] + select(pole_.value) * sum;
   }
 
   const Operators<T>& operators_;
   Entries<T> exponent_;
   Decomposition<T> lu_;
-  Lanes<T> pole_{}, gain_{};
+  const bool has_two_levels_;
+  TwoLevels<T> two_levels_;
+  Pole<T> pole_{};
 };
 
 }  // namespace cayley

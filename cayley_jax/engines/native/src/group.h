@@ -24,7 +24,9 @@ class Group {
         states_(product.size(), columns * kLanes<T>),
         costates_(states_),
         h_(states_.spare_panel()),
-        m_(h_) {}
+        m_(h_) {
+    for (Complex<T> c : product.poles) poles_.push_back(Pole<T>::at(broadcast<Vector<T>>(c)));
+  }
 
   Index segment(int lane) const { return first_segment_ + lane; }
   Index ticks() const { return length_; }
@@ -34,29 +36,33 @@ class Group {
   // Applies row `tick` of each segment to the states.
   void advance(Index tick) {
     load(tick);
-    for (Complex<T> pole : product_.poles) apply(pole, states_);
+    for (const Pole<T>& pole : poles_) apply(pole);
   }
 
-  // Takes the costates back through that row.
+  // Takes the states back through that row.
   void pull_back(Index tick) {
     load(tick);
-    for (auto pole = product_.poles.rbegin(); pole != product_.poles.rend(); ++pole) {
-      apply(inverse_pole(*pole), costates_);
-    }
+    for (auto pole = poles_.rbegin(); pole != poles_.rend(); ++pole) apply(pole->inverse());
   }
 
   // Takes states and costates back through it, and finds its share of the gradient.
   void retreat(Index tick, Sensitivity<T>& sensitivity) {
-    load(tick);
-    for (auto pole = product_.poles.rbegin(); pole != product_.poles.rend(); ++pole) {
-      factor_.set_pole(broadcast<Vector<T>>(inverse_pole(*pole)));
-      states_.for_panels([&](auto width, Index offset) {
-        factor_.template apply<width>(EveryLane{}, states_.data() + offset, h_.data());
-        factor_.template apply<width>(EveryLane{}, costates_.data() + offset, m_.data());
-        sensitivity.template add_panel<width>(Vector<T>{} + pole->re, h_.data(), m_.data());
-      });
-    }
-    sensitivity.finish(rows(tick), weights_);
+    undo_row(tick, sensitivity, [&](auto width, Index offset) {
+      factor_.template apply<width>(EveryLane{}, costates_.data() + offset, m_.data());
+    });
+  }
+
+  // Likewise, if column c of the costate is -i strengths[c] times that of the state.
+  void retreat(Index tick, Sensitivity<T>& sensitivity, const std::vector<T>& strengths) {
+    const Index size = product_.size();
+    undo_row(tick, sensitivity, [&](auto width, Index offset) {
+      for (int c = 0; c < width; ++c) {
+        const T strength = strengths[offset / size + c];
+        for (Index at = c; at < size * width; at += width) {
+          m_[at] = {strength * h_[at].im, -strength * h_[at].re};
+        }
+      }
+    });
   }
 
   // Calls visit(lane, output) for the outputs that follow this tick, the final ones excepted.
@@ -88,15 +94,30 @@ class Group {
     factor_.set_weights(weights_);
   }
 
-  void apply(Complex<T> pole, Block<T>& block) {
-    factor_.set_pole(broadcast<Vector<T>>(pole));
-    block.for_panels([&](auto width, Index offset) {
-      factor_.template apply<width>(EveryLane{}, block.data() + offset, h_.data());
+  void apply(const Pole<T>& pole) {
+    factor_.set_pole(pole);
+    states_.for_panels([&](auto width, Index offset) {
+      factor_.template apply<width>(EveryLane{}, states_.data() + offset, h_.data());
     });
+  }
+
+  template <class SolveCostate>
+  void undo_row(Index tick, Sensitivity<T>& sensitivity, SolveCostate solve_costate) {
+    load(tick);
+    for (auto pole = poles_.rbegin(); pole != poles_.rend(); ++pole) {
+      factor_.set_pole(pole->inverse());
+      states_.for_panels([&](auto width, Index offset) {
+        factor_.template apply<width>(EveryLane{}, states_.data() + offset, h_.data());
+        solve_costate(width, offset);
+        sensitivity.template add_panel<width>(pole->value.re, h_.data(), m_.data());
+      });
+    }
+    sensitivity.finish(rows(tick), weights_);
   }
 
   const Product<T>& product_;
   const Index first_segment_, length_, columns_;
+  std::vector<Pole<T>> poles_;
   Weights<T> weights_;
   Factor<T> factor_;
   Block<T> states_, costates_;

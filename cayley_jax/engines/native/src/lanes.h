@@ -40,6 +40,16 @@ using Vector = Pack<T, kLanes<T>>;
 template <class Part>
 struct Complex {
   Part re, im;
+
+  Complex() = default;
+  Complex(Part real, Part imaginary) : re(real), im(imaginary) {}
+  // GCC's own copies go in half registers, on which the next whole load would stall.
+  Complex(const Complex& other) : re(other.re), im(other.im) {}
+  Complex& operator=(const Complex& other) {
+    re = other.re;
+    im = other.im;
+    return *this;
+  }
 };
 
 // One complex number a lane.

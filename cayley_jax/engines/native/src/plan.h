@@ -29,15 +29,18 @@ class Plan {
     return best;
   }
 
-  // The threads that prepare a sequence's bundles.
+  // The threads that decompose a sequence's factors. Each decomposition has then to travel from
+  // one core's cache to another's, which repays only if it took long enough to make.
   Index sequence_threads() const {
-    const double bytes = (fill_ + entries() + 3 * size_) * sizeof(Lanes<T>);
-    const double worthwhile = std::min(decomposition() / kWakeThread, kBundleBytes / bytes);
-    return std::clamp<double>(worthwhile, 1, threads_);
+    const double stored = fill_ + entries() + 3 * size_;
+    const double total = decomposition() * product_.factors() / kLanes<T>;
+    if (decomposition() < kTravel * (fill_ + size_) || total < 4 * kWakeThread) return 1;
+    return std::clamp<double>(kBundleBytes / (2 * stored * sizeof(Lanes<T>)), 1, threads_);
   }
 
  private:
   static constexpr double kWakeThread = 1e5;
+  static constexpr double kTravel = 12;        // for each number in each lane
   static constexpr double kBundleBytes = 1e9;  // that the threads may hold together
 
   double entries() const { return product_.operators.pattern().entries(); }

@@ -9,6 +9,7 @@
 #include "group.h"
 #include "product.h"
 #include "sensitivity.h"
+#include "torque.h"
 #include "workers.h"
 
 namespace cayley {
@@ -27,7 +28,7 @@ class Segments {
   // `outputs` is (stops, size, columns), and `propagators` is (segments, size, size).
   void forward(const Complex<T>* initial, Complex<T>* outputs, Complex<T>* propagators) const {
     workers_.for_each(groups_, [&](Index g) { build_propagators(g, propagators); });
-    const Edges states = edge_states(initial, propagators);
+    const Edges states = edge_states(initial, product_.columns, propagators);
     record(0, states.front(), outputs);
     record(product_.rows(), states.back(), outputs);
     if (!product_.stops.any_inner()) return;
@@ -37,12 +38,12 @@ class Segments {
   // `seeds` holds the outputs' cotangents.
   void adjoint(const Complex<T>* initial, const Complex<T>* propagators, const Complex<T>* seeds,
                const Cotangents<T>& result) const {
-    const Edges states = edge_states(initial, propagators);
     Edges cotangents = edge_cotangents(propagators, seeds);
-    std::vector<Sensitivity<T>> sensitivities(groups_, {product_.operators, result});
-    workers_.for_each(groups_,
-                      [&](Index g) { sweep(g, states, cotangents, seeds, sensitivities[g]); });
-    for (const auto& sensitivity : sensitivities) sensitivity.add_to_operators();
+    if (torque_is_cheaper() && result.operators == nullptr) {
+      sweep_torque(initial, cotangents.front(), propagators, result);
+    } else {
+      sweep_pairs(edge_states(initial, product_.columns, propagators), cotangents, seeds, result);
+    }
     if (product_.rows() > 0) add_seeds_after(0, seeds, cotangents.front());
     std::copy(cotangents.front().begin(), cotangents.front().end(), result.initial);
   }
@@ -65,7 +66,7 @@ class Segments {
   // sum += P matrix, where P[i, k] is at i * down + k * across.
   void add_image(const Complex<T>* propagator, Index down, Index across, const Matrix& matrix,
                  Matrix& sum) const {
-    const Index columns = product_.columns;
+    const Index columns = matrix.size() / size_;
     for (Index k = 0; k < size_; ++k) {
       for (Index i = 0; i < size_; ++i) {
         const Complex<T> entry = propagator[i * down + k * across];
@@ -76,9 +77,9 @@ class Segments {
     }
   }
 
-  Edges edge_states(const Complex<T>* initial, const Complex<T>* propagators) const {
-    Edges states(segments_ + 1, Matrix(length_));
-    std::copy_n(initial, length_, states[0].begin());
+  Edges edge_states(const Complex<T>* initial, Index columns, const Complex<T>* propagators) const {
+    Edges states(segments_ + 1, Matrix(size_ * columns));
+    std::copy_n(initial, size_ * columns, states[0].begin());
     for (Index s = 0; s < segments_; ++s) {
       add_image(propagators + s * size_ * size_, size_, 1, states[s], states[s + 1]);
     }
@@ -109,20 +110,16 @@ class Segments {
     });
   }
 
-  void add_inner_seeds(Group<T>& group, Index tick, const Complex<T>* seeds) const {
-    group.for_inner_outputs(
-        tick, [&](int lane, Index at) { group.costate(lane).add_cotangent(seeds + at * length_); });
-  }
-
   // What the outputs inside each segment add to the cotangent at its start.
   void collect_inner_seeds(Index index, const Complex<T>* seeds, Edges& cotangents) const {
     Group<T> group(product_, index, groups_, product_.columns);
     for (Index tick = group.ticks() - 1; tick >= 0; --tick) {
-      add_inner_seeds(group, tick, seeds);
+      group.for_inner_outputs(
+          tick, [&](int lane, Index at) { group.state(lane).add_cotangent(seeds + at * length_); });
       group.pull_back(tick);
     }
     for (int lane = 0; lane < kLanes<T>; ++lane) {
-      group.costate(lane).read_cotangent(cotangents[group.segment(lane)].data());
+      group.state(lane).read_cotangent(cotangents[group.segment(lane)].data());
     }
   }
 
@@ -138,17 +135,44 @@ class Segments {
     return cotangents;
   }
 
-  void sweep(Index index, const Edges& states, const Edges& cotangents, const Complex<T>* seeds,
-             Sensitivity<T>& sensitivity) const {
-    Group<T> group(product_, index, groups_, product_.columns);
-    for (int lane = 0; lane < kLanes<T>; ++lane) {
-      group.state(lane).add(states[group.segment(lane) + 1].data());
-      group.costate(lane).add_cotangent(cotangents[group.segment(lane) + 1].data());
-    }
-    for (Index tick = group.ticks() - 1; tick >= 0; --tick) {
-      add_inner_seeds(group, tick, seeds);
-      group.retreat(tick, sensitivity);
-    }
+  void sweep_pairs(const Edges& states, const Edges& cotangents, const Complex<T>* seeds,
+                   const Cotangents<T>& result) const {
+    std::vector<Sensitivity<T>> sensitivities(groups_, {product_.operators, result});
+    workers_.for_each(groups_, [&](Index index) {
+      Group<T> group(product_, index, groups_, product_.columns);
+      for (int lane = 0; lane < kLanes<T>; ++lane) {
+        group.state(lane).add(states[group.segment(lane) + 1].data());
+        group.costate(lane).add_cotangent(cotangents[group.segment(lane) + 1].data());
+      }
+      for (Index tick = group.ticks() - 1; tick >= 0; --tick) {
+        group.for_inner_outputs(tick, [&](int lane, Index at) {
+          group.costate(lane).add_cotangent(seeds + at * length_);
+        });
+        group.retreat(tick, sensitivities[index]);
+      }
+    });
+    for (const auto& sensitivity : sensitivities) sensitivity.add_to_operators();
+  }
+
+  bool torque_is_cheaper() const {
+    return 4 * product_.columns > 3 * size_ && !product_.stops.any_inner();
+  }
+
+  // From state and cotangent at the start.
+  void sweep_torque(const Complex<T>* state, const Matrix& cotangent, const Complex<T>* propagators,
+                    const Cotangents<T>& result) const {
+    const Torque<T> torque(state, cotangent.data(), size_, product_.columns);
+    const Edges axes = edge_states(torque.axes.data(), size_, propagators);
+    workers_.for_each(groups_, [&](Index index) {
+      Group<T> group(product_, index, groups_, size_);
+      Sensitivity<T> sensitivity(product_.operators, result);
+      for (int lane = 0; lane < kLanes<T>; ++lane) {
+        group.state(lane).add(axes[group.segment(lane) + 1].data());
+      }
+      for (Index tick = group.ticks() - 1; tick >= 0; --tick) {
+        group.retreat(tick, sensitivity, torque.strengths);
+      }
+    });
   }
 
   const Product<T>& product_;

@@ -33,6 +33,7 @@ class Sensitivity {
   template <int kWidth>
   void add_panel(Vector<T> real_pole, const Lanes<T>* h, const Lanes<T>* m) {
     add_outer_product<kWidth>(operators_.pattern(), 2 * real_pole, h, m, used_.data());
+    if (wanted_.empty()) return;
     add_outer_product<kWidth>(result_.wanted.pattern, 2 * real_pole, h, m, wanted_.data());
   }
 
@@ -65,9 +66,10 @@ class Sensitivity {
 
  private:
   template <int kWidth>
-  [[gnu::noinline]] static void add_outer_product(const Pattern& pattern, Vector<T> scale,
-                                                  const Lanes<T>* h, const Lanes<T>* m,
-                                                  Lanes<T>* __restrict sums) {
+  [[gnu::noinline, gnu::flatten]] static void add_outer_product(const Pattern& pattern,
+                                                                Vector<T> scale, const Lanes<T>* h,
+                                                                const Lanes<T>* m,
+                                                                Lanes<T>* __restrict sums) {
     for (Index i = 0; i < pattern.size(); ++i) {
       std::array<Lanes<T>, kWidth> left;
       for (int c = 0; c < kWidth; ++c) {

@@ -3,10 +3,12 @@
 #pragma once
 
 #include <algorithm>
-#include <vector>
+#include <deque>
+#include <functional>
 
 #include "block.h"
 #include "factor.h"
+#include "pipeline.h"
 #include "product.h"
 #include "sensitivity.h"
 #include "workers.h"
@@ -32,7 +34,8 @@ struct Bundle {
     }
     product.gather_weights(rows, weights);
     factor.set_weights(weights);
-    factor.set_pole(direction == Direction::kForwards ? poles : inverse_pole(poles));
+    const auto pole = Pole<T>::at(poles);
+    factor.set_pole(direction == Direction::kForwards ? pole : pole.inverse());
   }
 
   Factor<T> factor;
@@ -46,7 +49,7 @@ struct Bundle {
 template <class T>
 class Sequence {
  public:
-  // So many bundles are prepared at a time, each by a thread of its own.
+  // One of the threads applies the factors, and all of them decompose.
   Sequence(const Product<T>& product, Index threads, const Workers& workers)
       : product_(product), workers_(workers), threads_(threads), length_(product.state_size()) {}
 
@@ -70,20 +73,17 @@ class Sequence {
     use(Block<T>(product_.size(), states));
   }
 
-  template <class Use>
-  void for_bundles(Direction direction, Use use) const {
+  void for_bundles(Direction direction, const std::function<void(const Bundle<T>&)>& use) const {
     const Index total = divide_up(product_.factors(), kLanes<T>);
-    std::vector<Bundle<T>> bundles;
-    bundles.reserve(threads_);
-    for (Index b = 0; b < threads_; ++b) bundles.emplace_back(product_.operators);
-    for (Index done = 0; done < total; done += threads_) {
-      const Index count = std::min(threads_, total - done);
-      workers_.for_each(count, [&](Index b) {
-        const Index index = direction == Direction::kForwards ? done + b : total - 1 - done - b;
-        bundles[b].prepare(product_, index, direction);
-      });
-      for (Index b = 0; b < count; ++b) use(bundles[b]);
-    }
+    std::deque<Bundle<T>> bundles;
+    for (Index slot = 0; slot < 2 * threads_ - 1; ++slot) bundles.emplace_back(product_.operators);
+    const auto prepare = [&](Index item, Index slot) {
+      const Index index = direction == Direction::kForwards ? item : total - 1 - item;
+      bundles[slot].prepare(product_, index, direction);
+    };
+    Pipeline(total, bundles.size(), prepare, [&](Index, Index slot) {
+      use(bundles[slot]);
+    }).run(workers_, threads_);
   }
 
   template <int kCount>
