@@ -29,9 +29,14 @@ def restore_mean(states: Array, phases: Float[Array, " steps"], stops: Any) -> A
     """Multiplies each state by `exp(i phase)` for every step before it."""
     if not jnp.iscomplexobj(states):
         return states
-    # A tree of sums, whose rounding does not build up along the steps.
-    totals = jnp.pad(jax.lax.associative_scan(jnp.add, phases), (1, 0))
-    return states * jnp.exp(1j * totals[stops])[:, None, None]
+    return states * jnp.exp(1j * _sums_before(phases, stops))[:, None, None]
+
+
+def _sums_before(terms: Float[Array, " steps"], stops: Any) -> Float[Array, " stops"]:
+    """As trees of sums, whose rounding does not build up along the steps."""
+    if len(stops) <= 2:  # spares dozens of small kernels, each to be compiled and launched
+        return jnp.where(jnp.arange(len(terms)) < stops[:, None], terms, 0).sum(axis=1)
+    return jnp.pad(jax.lax.associative_scan(jnp.add, terms), (1, 0))[stops]
 
 
 def speeds(operators: Operator, initial: Array) -> Float[Array, " count"]:

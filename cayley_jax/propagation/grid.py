@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from .._inputs import as_real, clip, epsilon, is_traced, promote, spoil
 from ..schemes import Quadrature
+from ..schemes.quadratures import combine
 
 
 def namespace(*arrays: Any) -> Any:
@@ -57,10 +58,8 @@ def legendre_moments(
     edges: Array, samples: Inexact[Array, "steps nodes *shape"], quadrature: Quadrature, count: int
 ) -> Inexact[Array, "steps count *shape"]:
     """`A_1, ..., A_count` of each step, from samples at its `quadrature_nodes`."""
-    to_moments = quadrature.moments(count)
-    return jnp.einsum(
-        "s,kq,sq...->sk...", jnp.diff(edges), to_moments, samples, precision="highest"
-    )
+    table = quadrature.moments(count)
+    return jax.vmap(lambda width, step: width * combine(table, step))(jnp.diff(edges), samples)
 
 
 def read_times(times: Any) -> Float[Array, " outputs"]:

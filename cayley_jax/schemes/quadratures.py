@@ -4,7 +4,9 @@ import functools
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Inexact
 from numpy.polynomial import legendre
 
 from .._inputs import as_count
@@ -46,6 +48,13 @@ class Quadrature(eqx.Module):
         """
         polynomials = legendre.legvander(2 * np.array(self.nodes) - 1, count - 1).T
         return (2 * np.arange(count) + 1)[:, None] * polynomials * self.weights
+
+
+def combine(table: Any, terms: Inexact[Array, "count *shape"]) -> Inexact[Array, "rows *shape"]:
+    """`sum_k table[:, k] terms[k]`. So short a sum fuses with its neighbours, unlike a product."""
+    columns = np.transpose(table).reshape(len(terms), -1, *[1] * (terms.ndim - 1))
+    parts = [terms[k] * column.astype(terms.real.dtype) for k, column in enumerate(columns)]
+    return functools.reduce(jnp.add, parts)
 
 
 def read_table(values: Any, name: str, ndim: int, kind: type = float) -> np.ndarray:

@@ -5,12 +5,11 @@ import math
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
 from .._inputs import as_count
-from .quadratures import GAUSS, TABLE_PRECISION, Quadrature, read_table
+from .quadratures import GAUSS, TABLE_PRECISION, Quadrature, combine, read_table
 
 
 class Scheme(eqx.Module):
@@ -86,7 +85,7 @@ class CommutatorFree(Scheme):
         self.shift_energy = shift_energy
 
     def exponents(self, moments: Inexact[Array, "moments *shape"]) -> Inexact[Array, "rows *shape"]:
-        return jnp.tensordot(jnp.array(self.rows), moments, 1, precision="highest")
+        return combine(self.rows, moments)
 
     def _constant_exponents(self, z: np.ndarray) -> np.ndarray:
         return np.outer([row[0] for row in self.rows], z)
