@@ -5,11 +5,11 @@ methods"; CMT from Iserles (2001); the rows of CFET4 and Cayley6 are CF4:2 and C
 Alvermann and Fehske (2011).
 """
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from .quadratures import GAUSS, Quadrature, gauss
+from .._inputs import as_count
+from .quadratures import GAUSS, Quadrature, combine, gauss
 from .scheme import CommutatorFree, Scheme, check_quadrature, pade_poles
 
 _CF4 = ((1 / 2, -1 / 3), (1 / 2, 1 / 3))
@@ -40,14 +40,20 @@ class Cayley4(CommutatorFree):
 
 
 class Cayley6(CommutatorFree):
-    """Order 6, fifteen solves a step: five exponents with Pade (3, 3). The default."""
+    """Order 6, fifteen solves a step: five exponents with Pade (3, 3). The default.
 
-    def __init__(self):
+    A higher Pade `degree` costs five more solves a step for each. It pays where the steps are
+    set by large constant energies, not by the pulse.
+    """
+
+    def __init__(self, degree: int = 3):
+        if as_count(degree, "degree") < 3:
+            raise ValueError(f"`degree` {degree} is too low for order 6. Pass 3 or more.")
         p1, p2, p3 = 0.16, 0.14587456942714338561, 0.11762370828143015682
         q1, q2, q3 = 0.38752405202531186588, 0.15089113704380764664, -0.12805075909013044594
         middle = (1 - 2 * p1 - 2 * q1, 0, -2 * p3 - 2 * q3)
         rows = [(p1, -p2, p3), (q1, -q2, q3), middle, (q1, q2, q3), (p1, p2, p3)]
-        super().__init__(rows, pade_poles(3), order=6, quadrature=gauss(3))
+        super().__init__(rows, pade_poles(degree), order=6, quadrature=gauss(3))
 
 
 class ConstantStep(CommutatorFree):
@@ -90,7 +96,7 @@ class CFET4(_TwoMoments):
         super().__init__(quadrature, poles=None)
 
     def exponents(self, moments: Inexact[Array, "2 n n"]) -> Inexact[Array, "2 n n"]:
-        return jnp.tensordot(jnp.array(_CF4), moments, 1)
+        return combine(_CF4, moments)
 
     def _constant_exponents(self, z: np.ndarray) -> np.ndarray:
         return np.stack([z / 2, z / 2])

@@ -8,7 +8,7 @@ import pytest
 import cayley_jax as cj
 from tests.support import UP, X, Z, complex_normal, hermitian, unit_columns
 
-QUICK = [1, 2, 3, 9, 17, 32, 70]
+QUICK = [1, 2, 19, 68]
 SCHEMES = [
     cj.schemes.Cayley6(),
     cj.schemes.CFCT(),

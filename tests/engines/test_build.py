@@ -1,6 +1,7 @@
 """Building and caching the kernel. Most tests swap in a one-line kernel, which builds at once."""
 
 import os
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -68,11 +69,19 @@ def test_a_failed_build_shows_the_compilers_words(cache):
         build.load_library()
 
 
+@pytest.mark.slow
 def test_two_processes_may_start_together(tmp_path):
     processes = [start_python(PROPAGATE, CAYLEY_JAX_CACHE_DIR=tmp_path) for _ in range(2)]
     assert [finish(process)[0] for process in processes] == ["native\n"] * 2
     assert all(name.startswith("kernel-") for name in os.listdir(tmp_path))
     assert finish(start_python(PROPAGATE, CAYLEY_JAX_CACHE_DIR=tmp_path)) == ("native\n", "")
+
+
+def test_builds_may_race(cache):
+    with ThreadPoolExecutor(4) as pool:
+        libraries = list(pool.map(lambda _: build.load_library(), range(4)))
+    assert [library.answer() for library in libraries] == [42] * 4
+    assert all(name.startswith("kernel-") for name in os.listdir(cache))
 
 
 def test_without_a_compiler(tmp_path):

@@ -135,6 +135,31 @@ def test_both_strategies_on_long_products(n, columns, in_segments):
     check(*problem)
 
 
+@pytest.mark.parametrize("seeds", ["random", "rank one", "no diagonal", "none", "stationary"])
+@pytest.mark.parametrize(("n", "columns"), [(1, 1), (2, 2), (6, 5), (13, 13), (4, 11)])
+def test_gradients_without_the_operators(n, columns, seeds):
+    """The adjoint then carries one square matrix in place of state and costate."""
+    operators, weights, _, _, poles = random_product(3, n, rows=100)
+    initial, stops, rng = (
+        np.eye(n, columns, dtype=complex),
+        np.array([0, 97]),
+        np.random.default_rng(0),
+    )
+    native.load()
+    states, back = jax.vjp(lambda *x: native.product(operators, *x, stops, poles), weights, initial)
+    mixing = {
+        "random": complex_normal(rng, columns, columns),
+        "rank one": np.full((columns, columns), 1j),
+        "no diagonal": complex_normal(rng, columns, columns) * (1 - np.eye(columns)),
+        "none": np.zeros((columns, columns)),
+        "stationary": np.eye(columns),
+    }[seeds]
+    cotangent = np.conj(states @ mixing)
+    _, (_, *expected) = compiled(operators, weights, initial, stops, cotangent, poles)
+    for found, right in zip(back(cotangent), expected, strict=True):
+        np.testing.assert_allclose(found, right, rtol=0, atol=1e-12)
+
+
 @pytest.mark.parametrize(
     ("shape", "reach", "columns", "periodic"),
     [
@@ -146,6 +171,7 @@ def test_both_strategies_on_long_products(n, columns, in_segments):
         ((200,), 3, 23, False),
         ((3000,), 4, 1, False),
         ((40, 37), 1, 3, False),
+        ((23, 19), 3, 1, False),
         ((6, 5, 7), 2, 1, True),
     ],
 )

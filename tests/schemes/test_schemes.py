@@ -31,6 +31,7 @@ def example_error(steps, scheme, engine=None):
         (Cayley4(), 4),
         (Cayley4(MILNE), 4),
         (Cayley6(), 6),
+        (Cayley6(degree=4), 6),
     ],
 )
 def test_order(scheme, order, engine):
@@ -91,6 +92,16 @@ def test_pade_poles(degree):
 
     z = 0.2j * degree
     assert np.log2(miss(2 * z) / miss(z)) == pytest.approx(2 * degree + 1, abs=0.2)
+
+
+def test_a_higher_degree_pays_under_large_constant_energies():
+    def miss(scheme, steps):
+        solution = cj.propagate(cj.Hamiltonian(20 * X), None, UP, 1, scheme=scheme, steps=steps)
+        return error(solution.final, scipy.linalg.expm(-20j * X) @ UP)
+
+    assert miss(Cayley6(degree=4), 15) < miss(Cayley6(), 20) / 50  # 300 solves each
+    with pytest.raises(ValueError, match="`degree` 2 is too low"):
+        Cayley6(degree=2)
 
 
 def test_quadrature_orders():
