@@ -1,8 +1,10 @@
-"""One Cayley factor, by one linear solve of the kind that the operator's structure allows."""
+"""Cayley factors, each by one linear solve of the kind that the operator's structure allows."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
@@ -11,6 +13,7 @@ from .banded import solve_banded
 from .krylov import fixed_point
 
 Columns = Inexact[Array, "n columns"]
+Poles = tuple[complex, ...]
 
 
 def _solve_shifted(term: Array, right: Array) -> Array:
@@ -50,6 +53,46 @@ def apply_factor(
         change = iterate(exponent, pole, state)
         h = state + change
     return state + 2 * pole.real / pole * change, h
+
+
+def apply_factors(exponent: Operator, poles: Poles, state: Columns) -> Columns:
+    """One row. Complex poles come in conjugate pairs, so a real problem stays real."""
+    result = _for_each_pole(
+        lambda y, pole: apply_factor(exponent, pole, y)[0], state + 0j, poles, exponent
+    )
+    return result if jnp.iscomplexobj(state) else result.real
+
+
+def undo_factors(
+    exponent: Operator, poles: Poles, state: Array, costate: Array
+) -> tuple[Array, Array, Operator]:
+    """State and costate before one row, and the cotangent of its exponent W.
+
+    For skew-Hermitian W, the factor with pole -conj(c) is both the inverse and the conjugate
+    transpose of the one with pole c. With `[h, m] = (I + conj(c) W)^-1 [state, costate]`,
+    a change of W changes the cost by `2 Re(c) Re <m, dW h>`.
+    """
+
+    def undo(carry: Any, pole: Any) -> Any:
+        pair, d_exponent = carry
+        pair, solved = apply_factor(exponent, -pole.conjugate(), pair)
+        h, m = jnp.hsplit(solved, 2)
+        _, pull_back = jax.vjp(lambda w: w @ h, exponent)
+        return pair, d_exponent.map(jnp.add, *pull_back(2 * pole.real * m.conj()))
+
+    start = jnp.hstack([state, costate]), exponent.map(jnp.zeros_like)
+    pair, d_exponent = _for_each_pole(undo, start, poles[::-1], exponent)
+    state, costate = jnp.hsplit(pair, 2)
+    return state, costate, d_exponent
+
+
+def _for_each_pole(
+    step: Callable[[Any, Any], Any], carry: Any, poles: Poles, exponent: Operator
+) -> Any:
+    """Unrolled for a dense solve. The others are long programs, to be compiled only once."""
+    if isinstance(exponent, Dense):
+        return functools.reduce(step, poles, carry)
+    return jax.lax.scan(lambda *given: (step(*given), None), carry, jnp.array(poles, complex))[0]
 
 
 def _change_by_splitting(exponent: Any, pole: Any, state: Columns) -> Columns:

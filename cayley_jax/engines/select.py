@@ -9,8 +9,8 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from .._inputs import check_choice, user_stacklevel
 from ..operators import Operator, Sparse
-from . import native, scan
-from .factor import is_direct
+from . import native, reversible, scan
+from .factor import Poles, is_direct
 
 
 class Method(NamedTuple):
@@ -53,7 +53,7 @@ def product(
     weights: Float[Array, "rows operators"],
     initial: Inexact[Array, "n columns"],
     stops: Int[Array, " stops"],
-    poles: scan.Poles,
+    poles: Poles,
     method: Method,
 ) -> Inexact[Array, "stops n columns"]:
     """The state after each of `stops` rows, which are sorted. Later rows are skipped.
@@ -63,15 +63,15 @@ def product(
     """
     arguments = operators, weights, initial, stops
     if method.adjoint == "checkpoint":
-        return scan.product(*arguments, poles)
+        return scan.forward(*arguments, poles)
     if method.engine == "scan":
-        return scan.reversible_product(*arguments, poles)
+        return reversible.product(*arguments, poles)
     if not method.portable:
         return _native_product(*arguments, poles)
     return jax.lax.platform_dependent(
         *arguments,
         cpu=lambda *arguments: _native_product(*arguments, poles),
-        default=lambda *arguments: scan.reversible_product(*arguments, poles),
+        default=lambda *arguments: reversible.product(*arguments, poles),
     )
 
 
