@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._inputs import as_real, promote, read
-from .limits import Bounds, confine
+from .limits import Bounds, confine, for_each_control
 from .pulse import Shape, in_short
 
 
@@ -30,8 +30,7 @@ class Expansion(Shape):
         if self.bounds is not None:
             low, high = np.asarray(self.bounds, float)
         if self.max_modulus is not None:  # the square that fits into the disc
-            side = np.repeat(np.asarray(self.max_modulus), 2) / np.sqrt(2)
-            side = np.append(side, [np.inf] * (len(low) % 2))
+            side = for_each_control(np.asarray(self.max_modulus) / np.sqrt(2), len(low), np.inf)
             low, high = np.maximum(low, -side), np.minimum(high, side)
         if amplitude is None:
             reach = np.where(np.isfinite(high - low), high - low, np.abs(given).max())

@@ -92,6 +92,17 @@ class Filtered(Pulse):
         return f"{self.source!r}, bandwidth={float(self.bandwidth):.4g}"
 
 
+def with_filters_checked(pulse: Any) -> Any:
+    """Sizes each filter of a user's function anew, as its `params` may have made it sharper."""
+
+    def checked(node: Any) -> Any:
+        if not (isinstance(node, Filtered) and has_function(node)):
+            return node
+        return Filtered(with_filters_checked(node.source), node.bandwidth)
+
+    return jax.tree.map(checked, pulse, is_leaf=lambda node: isinstance(node, Filtered))
+
+
 def _sigma(bandwidth: Array) -> Any:
     return math.sqrt(math.log(2)) / on_host(bandwidth)
 

@@ -89,10 +89,11 @@ def in_pairs(values: Any) -> tuple[Any, Any]:
     return values[..., 0:-1:2], values[..., 1::2]
 
 
-def by_member(of_pairs: Array, controls: int, unpaired: float) -> Array:
+def for_each_control(of_pairs: Any, controls: int, unpaired: float) -> Any:
     """A number for each pair, as one for each control."""
     padding = [(0, 0)] * (of_pairs.ndim - 1) + [(0, controls % 2)]
-    return jnp.pad(jnp.repeat(of_pairs, 2, axis=-1), padding, constant_values=unpaired)
+    xp = np if isinstance(of_pairs, np.ndarray) else jnp
+    return xp.pad(xp.repeat(of_pairs, 2, axis=-1), padding, constant_values=unpaired)
 
 
 def _within_discs(values: Array, radii: Array) -> Array:
@@ -102,7 +103,7 @@ def _within_discs(values: Array, radii: Array) -> Array:
     outside = squared > rim**2
     factor = jnp.where(outside, rim * jax.lax.rsqrt(jnp.where(outside, squared, 1)), 1)
     factor = jnp.where(squared > 1 + 32 * epsilon(), factor, jax.lax.stop_gradient(factor))
-    return values * by_member(factor, values.shape[-1], unpaired=1)
+    return values * for_each_control(factor, values.shape[-1], unpaired=1)
 
 
 def _one_each(limit: Any, count: int) -> Float[Array, " count"]:
