@@ -1,7 +1,7 @@
 """Control pulses for quantum systems, by products of Cayley transforms in JAX."""
 
-from . import lie, models, objectives, pulses, schemes
-from .control import Result, cost, optimize
+from . import lie, models, objectives, penalties, pulses, schemes
+from .control import Result, cost, load, optimize
 from .propagation import EdgeWarning, Solution, ToleranceError, integrate, propagate
 from .systems import (
     Ensemble,
@@ -28,9 +28,11 @@ __all__ = [
     "cost",
     "integrate",
     "lie",
+    "load",
     "models",
     "objectives",
     "optimize",
+    "penalties",
     "propagate",
     "pulses",
     "schemes",

@@ -4,55 +4,104 @@ import argparse
 import sys
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 
 from . import models
 from .control import Result, optimize
-from .systems import System
+from .pulses import PiecewiseConstant
 
-_SAMPLE_TIME = 0.01  # ns: short enough that the samples, held, keep the pulse's fidelity
+
+class _Command(NamedTuple):
+    help: str
+    problem: Callable[[], models.Problem]
+    goal: float
+    sample_time: float = 0.01  # so short that the samples of a smooth pulse keep its fidelity
+    levels: int | None = None
+    tol: float | None = None
+
+
+_COMMANDS = {
+    "cnot": _Command("a CNOT gate on two coupled transmons", models.cnot, 1e-6),
+    "inversion": _Command("one pulse that flips 256 different qubits", models.inversion, 1e-4),
+    "qft": _Command("the Fourier transform on a chain of four spins", models.qft, 1e-4),
+    "double-well": _Command(
+        "a laser pulse that moves a particle to the other well",
+        models.double_well,
+        goal=1e-4,
+        sample_time=0.002,
+        levels=32,
+        tol=1e-5,
+    ),
+}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(prog="cayley-jax", description="Design a control pulse.")
-    problems = parser.add_subparsers(dest="problem", required=True)
-    cnot = problems.add_parser("cnot", help="a CNOT gate on two coupled transmons")
-    cnot.add_argument("--out", type=Path, metavar="DIR", help="write cnot.csv and cnot.png here")
-    out = parser.parse_args(arguments).out
-    if out is not None:
-        try:
-            out.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=out).close()
-        except OSError as error:
-            cnot.error(f"cannot write into --out {out}: {error.strerror}. Name another directory.")
-
+    name, out = _read_arguments(arguments)
     jax.config.update("jax_enable_x64", True)
-    start = time.perf_counter()
-    problem = models.cnot()
-    result = optimize(*problem, progress=sys.stderr.isatty())
+    command, start = _COMMANDS[name], time.perf_counter()
+    problem = command.problem()
+    result = optimize(
+        *problem,
+        goal=command.goal,
+        levels=command.levels,
+        tol=command.tol,
+        progress=sys.stderr.isatty(),
+    )
     print(f"infidelity  {result.cost:.3e} (verified on a finer time grid)")
+    if len(result.member_costs) > 1:
+        print(
+            f"worst       {result.member_costs.max():.3e} (of {len(result.member_costs)} members)"
+        )
+    if command.levels is not None:
+        print(f"levels      {result.levels} (verified on all {problem.system.size})")
     print(f"iterations  {result.iterations}")
     print(f"time        {time.perf_counter() - start:.1f} s")
     print(f"engine      {result.engine}")
     if out is not None:
-        _write(problem.system, result, out)
+        print(f"wrote       {', '.join(map(str, _write(name, problem, result, out)))}")
     if not result.converged:
         print(result.message, file=sys.stderr)
     return 0 if result.converged else 1
 
 
-def _write(system: System, result: Result, out: Path) -> None:
+def _read_arguments(arguments: Sequence[str] | None) -> tuple[str, Path | None]:
+    parser = argparse.ArgumentParser(prog="cayley-jax", description="Design a control pulse.")
+    problems = parser.add_subparsers(dest="problem", required=True)
+    for name, command in _COMMANDS.items():
+        problem = problems.add_parser(name, help=command.help)
+        problem.add_argument("--out", type=Path, metavar="DIR", help="write the pulse here")
+    given = parser.parse_args(arguments)
+    if given.out is not None:
+        try:
+            given.out.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=given.out).close()
+        except OSError as error:
+            parser.error(
+                f"cannot write into --out {given.out}: {error.strerror}. Name another directory."
+            )
+    return given.problem, given.out
+
+
+def _write(name: str, problem: models.Problem, result: Result, out: Path) -> list[Path]:
+    table, archive, picture = (out / f"{name}.{suffix}" for suffix in ("csv", "npz", "png"))
+    slots = result.pulse
+    if not isinstance(slots, PiecewiseConstant):
+        slots = slots.discretize(_COMMANDS[name].sample_time)
+    slots.to_csv(table)
+    result.save(archive)
+    if name != "cnot":
+        return [table, archive]
+
     from .plot import summary  # Matplotlib is slow to import
 
-    table, picture = out / "cnot.csv", out / "cnot.png"
-    result.pulse.discretize(_SAMPLE_TIME).to_csv(table)
     controls = [f"{quadrature} on qubit {qubit}" for qubit in "12" for quadrature in "XY"]
     levels = [f"|{first}{second}>" for first in "012" for second in "012"]
-    summary(system, result, "|10>", controls, levels).savefig(picture, dpi=120)
-    print(f"wrote       {table} and {picture}")
+    summary(problem.system, result, "|10>", controls, levels).savefig(picture, dpi=120)
+    return [table, archive, picture]
 
 
 if __name__ == "__main__":

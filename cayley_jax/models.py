@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from .control.objectives import Gate, Objective, StateTransfer
-from .pulses import BSpline, Pulse, SineSeries
+from .control.gate import Gate
+from .control.objectives import Objective, StateTransfer
+from .pulses import BSpline, PiecewiseConstant, Pulse, SineSeries
 from .systems import Ensemble, FourierGrid, Hamiltonian, System
 
 __all__ = [
@@ -21,7 +22,9 @@ __all__ = [
     "cnot",
     "double_well",
     "ensemble",
+    "inversion",
     "laser",
+    "qft",
     "qubit",
     "transmons",
 ]
@@ -54,6 +57,18 @@ def double_well() -> Problem:
     even, odd = np.asarray(states).T  # both are positive in the left well
     guess = BSpline(1.5 * np.sin(np.pi * t / 20) * np.sin(7.5 * t), duration=20, bounds=(-6, 6))
     return Problem(system, guess, StateTransfer((even + odd) / 2**0.5, (even - odd) / 2**0.5))
+
+
+def inversion(seed: int = 0) -> Problem:
+    """Flips all qubits of `ensemble` in a time of 10 pi, with 100 slots between -1 and 1."""
+    guess = PiecewiseConstant(np.zeros((100, 2)), duration=10 * np.pi, bounds=(-1, 1))
+    return Problem(ensemble().system, guess.randomized(seed), StateTransfer([1, 0], [0, 1]))
+
+
+def qft(seed: int = 0) -> Problem:
+    """The Fourier transform on a `chain` of four spins in a time of 12, with 128 slots."""
+    guess = PiecewiseConstant(np.zeros((128, 8)), duration=12).randomized(seed, amplitude=1)
+    return Problem(chain(4).system, guess, Gate(np.fft.ifft(np.eye(16), norm="ortho")))
 
 
 def qubit() -> Problem:

@@ -1,5 +1,6 @@
 """What a pulse is meant to achieve."""
 
-from .control.objectives import Gate, StateTransfer
+from .control.gate import Gate
+from .control.objectives import Custom, Observable, StateTransfer
 
-__all__ = ["Gate", "StateTransfer"]
+__all__ = ["Custom", "Gate", "Observable", "StateTransfer"]

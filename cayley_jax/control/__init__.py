@@ -2,6 +2,6 @@
 
 from .evaluation import cost
 from .optimization import optimize
-from .result import Result
+from .result import Result, load
 
-__all__ = ["Result", "cost", "optimize"]
+__all__ = ["Result", "cost", "load", "optimize"]

@@ -1,77 +1,101 @@
-"""One compiled iteration of any Optax optimiser, and the record of where it has been."""
+"""One compiled iteration of any Optax optimiser."""
 
-import math
-from collections.abc import Callable
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Bool, Float
 
-from .._inputs import epsilon
+from .._inputs import promote
+from ..propagation.grid import Grid
+from .landscape import Landscape
+
+# One object, since it is part of the key under which the iteration is compiled.
+DEFAULT_OPTIMIZER = optax.lbfgs(memory_size=30)
 
 
-class Descent:
-    """Minimises `cost(x, grid)`. `history[i]` is the cost after i updates."""
+class Point(NamedTuple):
+    x: Float[Array, " size"]
+    value: Float[Array, ""]
+    gradient: Float[Array, " size"]
+    state: Any  # the optimiser's
 
-    def __init__(
-        self, cost: Callable[[Any, Any], Array], start: PyTree[Array], optimizer: Any
-    ) -> None:
-        self._cost, self._optimizer = cost, optax.with_extra_args_support(optimizer)
-        self._next, self._state = start, _strongly_typed(jax.jit(self._optimizer.init)(start))
-        self._remembers = _ends_with_line_search(self._state)
-        self._iterate = jax.jit(self._iteration)
-        self.history: list[float] = []
-        self.best, self.best_value = start, np.inf
 
-    @property
-    def iterations(self) -> int:
-        return max(len(self.history) - 1, 0)
+class Descent(NamedTuple):
+    optimizer: optax.GradientTransformation
+    landscape: Landscape
+    grid: Grid
 
-    @property
-    def stalled(self) -> bool:
-        # Other optimisers may rest on purpose, to warm up or to accumulate.
-        patience = 20 if self._remembers else 200
-        recent = self.history[-patience:]
-        return len(recent) == patience and bool(np.ptp(recent) <= 4 * epsilon())
+    def at(self, x: Float[Array, " size"], state: Any = None) -> Point:
+        """The point x, reached with the optimiser in `state`, by default a fresh one."""
+        fresh = fresh_state(self.optimizer, x)
+        # No value is known and nothing points downhill, so a line search ends at its first trial.
+        blank = Point(x, promote(np.array(np.inf)), promote(np.zeros(x.shape)), fresh)
+        point = _iterate(self, blank, np.array(False))
+        return point._replace(state=fresh if state is None else state)
 
-    def advance(self, grid: Any) -> bool:
-        """Evaluates the next point, and prepares the one after it. Says whether all is finite."""
-        x = self._next
-        value, slope, self._next, self._state = self._iterate(x, self._state, grid)
-        self.history.append(float(value))
-        if self.history[-1] < self.best_value:
-            self.best, self.best_value = x, self.history[-1]
-        return math.isfinite(self.history[-1] + float(slope))
+    def after(self, point: Point) -> Point:
+        return _iterate(self, point, np.array(True))
 
-    def forget_values(self, grid: Any) -> None:
-        """For when the grid has changed, and with it the cost of every point."""
-        if self._remembers:
-            self._state = optax.tree.set(self._state, value=jnp.array(np.inf, float))
-        self.best_value = float(self._iterate(self.best, self._state, grid)[0])
 
-    def _iteration(self, x: Any, state: Any, grid: Any) -> tuple[Any, Any, Any, Any]:
-        cost = jax.jit(lambda x: self._cost(x, grid))  # traced once for all of its uses
-        if self._remembers:
-            value, grad = optax.value_and_grad_from_state(cost)(x, state=state)
-        else:
-            value, grad = jax.value_and_grad(cost)(x)
-        updates, state = self._optimizer.update(
-            grad, state, x, value=value, grad=grad, value_fn=cost
+def read_optimizer(optimizer: object) -> optax.GradientTransformation:
+    if optimizer is None:
+        return DEFAULT_OPTIMIZER
+    if not isinstance(optimizer, optax.GradientTransformation):
+        raise TypeError(
+            f"`optimizer` cannot be {optimizer!r}. Pass an Optax transformation, such as "
+            "`optax.adam(0.01)` or `optax.lbfgs()`."
         )
-        return value, optax.tree.norm(grad), optax.apply_updates(x, updates), _strongly_typed(state)
+    return optimizer
 
 
-def _ends_with_line_search(state: Any) -> bool:
-    """Then the state holds the value and gradient at the very point that the update leads to."""
+@functools.partial(jax.jit, static_argnums=0)
+def fresh_state(optimizer: optax.GradientTransformation, x: Array) -> Any:
+    return _strongly_typed(optimizer.init(x))
+
+
+def final_line_search(state: Any) -> Any:
+    """Its state, if that holds the value and gradient at the point that the update leads to."""
     while type(state) is tuple and state:
         state = state[-1]
     searches = optax.ScaleByZoomLinesearchState, optax.ScaleByBacktrackingLinesearchState
-    return isinstance(state, searches) and state.grad is not None
+    return state if isinstance(state, searches) and state.grad is not None else None
 
 
-def _strongly_typed(state: Any) -> Any:
+def update(optimizer: optax.GradientTransformation, cost: Any, point: Point) -> Point:
+    x, value, gradient, state = point
+    updates, state = optax.with_extra_args_support(optimizer).update(
+        gradient, state, x, value=value, grad=gradient, value_fn=cost
+    )
+    x, search = jnp.add(x, jnp.asarray(updates, x.dtype)), final_line_search(state)
+    value, gradient = (search.value, search.grad) if search else jax.value_and_grad(cost)(x)
+    return _strongly_typed(Point(x, value, gradient, state))
+
+
+@eqx.filter_jit
+def _iterate(descent: Descent, point: Point, moving: Bool[np.ndarray, ""]) -> Point:
+    """Without `moving`, every trial is at `point.x`. One program thus also serves to evaluate."""
+
+    def cost(x: Array) -> Array:
+        return descent.landscape(_with_value(x, jnp.where(moving, x, point.x)), descent.grid)
+
+    moved = update(descent.optimizer, cost, point)
+    return moved._replace(x=jnp.where(moving, moved.x, point.x))
+
+
+@jax.custom_jvp
+def _with_value(x: Array, value: Array) -> Array:
+    """`value`, with the derivative of x, even where x is not finite."""
+    return value
+
+
+_with_value.defjvp(lambda primals, tangents: (primals[1], tangents[0]))
+
+
+def _strongly_typed(tree: Any) -> Any:
     """A leaf that changes from a weak type to a strong one would compile the iteration twice."""
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), state)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), tree)

@@ -1,90 +1,91 @@
-"""The cost as an optimiser sees it, on a time grid that follows the pulse's needs."""
+"""The total cost as a function of the optimiser's coordinates.
 
-import math
+A `Landscape` is an argument of the compiled programs, never a constant in them. So new values of
+the same shapes compile nothing, and an ensemble stays spread over its devices.
+"""
+
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import numpy as np
-from jaxtyping import Array, Float, PyTree
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact
 
 from ..propagation.driven import DrivenFlow
-from ..propagation.grid import Grid, equivalent_steps, make_grid
-from ..propagation.refusals import ToleranceError
-from ..propagation.search import Search, Trial
+from ..propagation.grid import Grid
 from ..pulses import Pulse
+from ..schemes import Scheme
 from ..systems import System
-from .coordinates import coordinates_for
+from .coordinates import Coordinates
+from .evaluation import by_member, weights_of
 from .objectives import Objective
-
-_score_compiled = eqx.filter_jit(lambda objective, final: objective(final))
-
-
-class Verified(NamedTuple):
-    pulse: Pulse
-    cost: float
-    refusal: ToleranceError | None = None  # why the cost could not be brought within `tol`
+from .penalties import Course, Penalty, Rule
+from .truncation import lowest_levels, projected, transformed
 
 
-class Landscape:
-    def __init__(
-        self,
-        system: System,
-        guess: Pulse,
-        objective: Objective,
-        goal: float,
-        steps: int | None,
-        tol: float,
-        max_steps: int,
-        **options: Any,
-    ):
-        self._objective, self._final_tol, self._max_steps = objective, tol, max_steps
-        initial = objective.initial_state(system.size)
-        self._flow_of = lambda pulse: DrivenFlow(system, pulse, initial, **options)
-        flow = self._flow_of(guess)
-        self.coordinates = coordinates_for(system, guess)
-        self.engine = flow.method.engine
-        self._times, self._knots = np.array([0, float(guess.duration)]), flow.knots
-        # A state error e moves an infidelity near the goal by up to 2 sqrt(goal) e.
-        self._tol = max(tol, min(math.sqrt(max(goal, 0)) / 20, 1e-3))
-        self.steps, self.fixed, self._room = 0, steps is not None, 0
-        self._use(steps or Search(flow, self._times, self._tol, max_steps).run().steps)
+class Scores(NamedTuple):
+    cost: Any
+    member_costs: Any
+    penalties: tuple[Any, ...]
 
-    def cost(self, x: PyTree[Array], grid: Grid) -> Float[Array, ""]:
-        """Traceable. The grid is an argument, so that a finer one needs no new compilation."""
-        flow = self._flow_of(self.coordinates.pulse(x))
-        return self._score(flow, flow.advance(grid, flow.initial, flow.scheme.quadrature).states)
+    @property
+    def total(self) -> Any:
+        return self.cost + sum(self.penalties)
 
-    def refine_for(self, pulse: Pulse) -> bool:
-        """Takes more steps if this pulse needs them, and says whether it did."""
-        if self.fixed:
-            return False
-        try:
-            steps = self._search(self._flow_of(pulse), self._tol, self.steps).steps
-        except ToleranceError:  # `verify` has the last word, and reports it
-            return False
-        return steps > self.steps and self._use(steps)
 
-    def verify(self, pulse: Pulse) -> Verified:
-        """The cost to the final `tol`, on at least twice the steps, or the reason why not."""
-        flow = self._flow_of(pulse)
-        try:
-            trial = self._search(flow, self._final_tol, 2 * self.steps)
-        except ToleranceError as refusal:
-            grid = make_grid(self._times, self._knots, 2 * self.steps)
-            return Verified(pulse, float(self._score(flow, flow.traverse(grid).states)), refusal)
-        return Verified(pulse, float(self._score(flow, trial.estimate.run.states)))
+class Landscape(eqx.Module):
+    system: System
+    initial: Inexact[Array, "n *rest"]
+    objective: Objective
+    penalties: tuple[Penalty, ...]
+    rule: Rule | None  # of the penalties
+    coordinates: Coordinates
+    scheme: Scheme | None
+    adjoint: str = eqx.field(static=True)
+    engine: str = eqx.field(static=True)
+    functions: str = eqx.field(static=True)  # their `program_digest`
+    basis: Inexact[Array, "whole n"] | None = None  # in which `system` stands in for a larger one
 
-    def _search(self, flow: DrivenFlow, tol: float, least: int) -> Trial:
-        return Search(flow, self._times, tol, max(self._max_steps, least), least).run()
+    def __call__(self, x: Float[Array, " size"], grid: Grid) -> Float[Array, ""]:
+        """`grid` is laid over `coordinates.form`. Its knots stretch with the duration."""
+        pulse = self.coordinates.pulse(x)
+        if self.coordinates.duration is not None:
+            stretch = pulse.duration / self.coordinates.form.duration
+            grid = grid._replace(edges=stretch * grid.edges, margin=stretch * grid.margin)
+        flow = self.flow(pulse)
+        states = flow.advance(grid, flow.initial, flow.scheme.quadrature).states
+        return self.scores(pulse, flow.unpack(states)).total
 
-    def _score(self, flow: DrivenFlow, states: Any) -> Float[Array, ""]:
-        return _score_compiled(self._objective, states[-1].reshape(flow.y0.shape))
+    def flow(self, pulse: Pulse) -> DrivenFlow:
+        return DrivenFlow(self.system, pulse, self.initial, self.scheme, self.adjoint, self.engine)
 
-    def _use(self, steps: int) -> bool:
-        self.steps = equivalent_steps(self._times, self._knots, steps)
-        grid = make_grid(self._times, self._knots, steps)
-        if grid.size > self._room:
-            self._room = grid.size if self.fixed else 3 * grid.size
-        self.grid = jax.device_put(grid._replace(stops=grid.stops[-1:]).padded(self._room, 1))
-        return True
+    def scores(self, pulse: Pulse, states: Any) -> Scores:
+        """From the `states` of a solution at equally spaced times, or at the end alone."""
+        states, weights = self._in_whole_space(states), weights_of(self.system)
+        costs, penalties = self.objective.member_costs(states[:, -1], weights), ()
+        if self.rule is not None:
+            course = Course(pulse, self.rule, states, weights, self.system.is_open)
+            penalties = tuple(penalty(course) for penalty in self.penalties)
+        return Scores(jnp.sum(weights * costs), costs, penalties)
+
+    def report(self, states: Any) -> dict[str, Array]:
+        return self.objective.report(self._in_whole_space(states)[:, -1], weights_of(self.system))
+
+    def truncated(self, levels: int) -> "Landscape":
+        if levels >= self.system.size:
+            return self
+        basis = lowest_levels(self.system, levels)
+        initial = self.system.read_state(self.initial)
+        return dataclasses.replace(
+            self,
+            system=projected(self.system, basis),
+            initial=transformed(initial, basis.conj().T, self.system.is_open),
+            basis=basis,
+        )
+
+    def _in_whole_space(self, states: Any) -> Inexact[Array, "members times whole *rest"]:
+        states, basis = by_member(self.system, states), self.basis
+        if basis is None:
+            return states
+        return jax.vmap(jax.vmap(lambda y: transformed(y, basis, self.system.is_open)))(states)

@@ -1,150 +1,165 @@
 """What a pulse is meant to achieve. An objective gives the initial state and scores the final."""
 
 import abc
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Float, Inexact
 
-from .._inputs import is_traced, promote, read, read_square, spoil
-
-# How far from orthonormal a target may be, for having been typed or kept in single precision.
-_SLACK = 1e-5
+from .._inputs import as_array, is_traced
+from ..operators import Matrix, read_operator
+from ..pulses.function import call_traced
+from ..systems import System
+from .targets import SLACK, read_ket, read_ket_or_density, require_size, squared
 
 
 class Objective(eqx.Module):
-    """A cost of the final state. `objective(final)` evaluates it."""
+    """A cost of the final state. `objective(final)` evaluates it, for kets or density matrices."""
+
+    # An infidelity is zero at its best, and of second order in the error of a ket.
+    is_infidelity: ClassVar[bool] = True
 
     @abc.abstractmethod
-    def initial_state(self, size: int) -> Inexact[Array, "n *columns"]:
-        """What to propagate, in a system of dimension `size`."""
+    def initial_state(self, size: int) -> Inexact[Array, "n *rest"]:
+        """What to propagate, in a closed system of `size` levels."""
 
     @abc.abstractmethod
-    def __call__(self, final: Inexact[Array, "n *columns"]) -> Float[Array, ""]: ...
+    def __call__(self, final: Inexact[Array, "n *rest"]) -> Float[Array, ""]: ...
+
+    def initial_for(self, system: System) -> Inexact[Array, "n *rest"]:
+        """What to propagate in this system, which may be open."""
+        state = self.initial_state(system.size)
+        if state.ndim == 2 and not system.is_open:
+            raise ValueError(
+                "`initial` is a density matrix, but `system` is closed. Pass a state vector, or "
+                "wrap the system as `Lindbladian(system, [])`."
+            )
+        return state
+
+    def member_costs(
+        self, finals: Inexact[Array, "members n *rest"], weights: Float[Array, " members"]
+    ) -> Float[Array, " members"]:
+        return self(finals[0])[None] if len(finals) == 1 else jax.vmap(self)(finals)
+
+    def report(
+        self, finals: Inexact[Array, "members n *rest"], weights: Float[Array, " members"]
+    ) -> dict[str, Array]:
+        """Further figures, by the names that they have in a `Result`."""
+        return {}
 
 
 class StateTransfer(Objective):
-    """`1 - |<target, y>|^2`, where y starts as `initial`. Both are unit vectors."""
+    """`1 - |<target, y>|^2`, where y starts as `initial`. Both are unit vectors.
 
-    initial: Inexact[Array, " n"]
+    In an open system it is `1 - <target, rho target>`, and `initial` may be a density matrix.
+    """
+
+    initial: Inexact[Array, "n *n"]
     target: Inexact[Array, " n"]
 
     def __init__(self, initial: Any, target: Any):
-        self.initial, self.target = _read_ket(initial, "initial"), _read_ket(target, "target")
-        if self.initial.shape != self.target.shape:
+        self.initial = read_ket_or_density(initial, "initial")
+        self.target = read_ket(target, "target")
+        if len(self.initial) != len(self.target):
             raise ValueError(
                 f"`initial` has {len(self.initial)} entries, but `target` has {len(self.target)}. "
                 "Give both in the system's whole space."
             )
 
-    def initial_state(self, size: int) -> Inexact[Array, " n"]:
-        if len(self.initial) != size:
-            raise ValueError(
-                f"`initial` has {len(self.initial)} entries, but `system` has {size} levels. "
-                "Give the objective's states in the system's whole space."
-            )
+    def initial_state(self, size: int) -> Inexact[Array, "n *n"]:
+        require_size(self.initial, size, "initial")
         return self.initial
 
-    def __call__(self, final: Inexact[Array, " n"]) -> Float[Array, ""]:
-        return 1 - _squared_overlap(self.target, final)
+    def __call__(self, final: Inexact[Array, "n *n"]) -> Float[Array, ""]:
+        require_shape(final, self.target.shape, 2 * self.target.shape)
+        bra = self.target.conj()
+        if final.ndim == 1:
+            return 1 - squared(jnp.sum(bra * final))
+        return 1 - jnp.sum(bra[:, None] * final * self.target).real
 
 
-class Gate(Objective):
-    """`1 - |tr(target^H U)|^2 / d^2`, for a `(d, d)` unitary `target`.
+class Observable(Objective):
+    """The final expectation value of a Hermitian `operator`. To maximise one, negate it.
 
-    U is the propagator within `subspace`: d indices of levels, or d orthonormal basis columns.
-    Only those columns are propagated, and leakage out of them counts as error.
+    A flat array stands for a diagonal operator, such as a function of `grid.x`. In an open
+    system, `initial` may be a density matrix.
     """
 
-    target: Inexact[Array, "d d"]
-    indices: tuple[int, ...] | None = eqx.field(static=True)
-    basis: Inexact[Array, "n d"] | None
+    is_infidelity: ClassVar[bool] = False
 
-    def __init__(self, target: Any, subspace: Any = None):
-        self.target = _orthonormal(
-            read_square(target, "target"),
-            "`target` is not unitary. Check its entries and its normalisation; for a gate on some "
-            "of the levels, pass that block and name the levels in `subspace`.",
-        )
-        self.indices, self.basis = None, None
-        if subspace is None:
-            return
-        given, d = read(subspace, "subspace"), len(self.target)
-        if given.ndim not in (1, 2) or given.shape[-1] != d:
+    initial: Inexact[Array, "n *n"]
+    operator: Matrix
+
+    def __init__(self, initial: Any, operator: Any):
+        self.initial = read_ket_or_density(initial, "initial")
+        self.operator = read_operator(operator, "operator", flat_is_diagonal=True)
+        if self.operator.size != len(self.initial):
             raise ValueError(
-                f"`subspace` has shape {given.shape}, but `target` is {d} by {d}. Pass {d} "
-                f"indices, or an (n, {d}) array of basis columns."
-            )
-        if given.ndim == 1:
-            self.indices = _read_indices(subspace)
-        else:
-            self.basis = _orthonormal(
-                given, "The columns of `subspace` are not orthonormal. Make them so, with a QR."
+                f"`initial` has {len(self.initial)} entries, but `operator` has shape "
+                f"{self.operator.shape}. Give both in the system's whole space."
             )
 
-    def initial_state(self, size: int) -> Inexact[Array, "n d"]:
-        if self.indices is not None:
-            if max(self.indices) >= size:
+    def initial_state(self, size: int) -> Inexact[Array, "n *n"]:
+        require_size(self.initial, size, "initial")
+        return self.initial
+
+    def __call__(self, final: Inexact[Array, "n *n"]) -> Float[Array, ""]:
+        require_shape(final, self.operator.shape[:1], self.operator.shape)
+        measure = self.operator.expect if final.ndim == 1 else self.operator.trace_with
+        return measure(jnp.asarray(final)).real
+
+
+class Custom(Objective):
+    """`f(final)`, a real number from a `jax.numpy` function.
+
+    `initial` is any `y0` of `propagate`, and `final` has the shape of that solution's. In an
+    ensemble, `f` sees one member at a time.
+    """
+
+    is_infidelity: ClassVar[bool] = False
+
+    initial: Inexact[Array, "n *rest"]
+    f: Callable[[Array], Any] = eqx.field(static=True)
+
+    def __init__(self, initial: Any, f: Callable[[Array], Any]):
+        if not callable(f):
+            raise TypeError(f"`f` cannot be {f!r}. Pass a function of the final state.")
+        self.initial, self.f = as_array(initial, "initial"), f
+        if self.initial.ndim == 0:
+            raise ValueError("`initial` is one number. Pass a state, or several as columns.")
+
+    def initial_state(self, size: int) -> Inexact[Array, "n *rest"]:
+        require_size(self.initial, size, "initial")
+        return self.initial
+
+    def initial_for(self, system: System) -> Inexact[Array, "n *rest"]:
+        state = self.initial_state(system.size)
+        are_kets = system.is_unitary or (system.is_open and state.size == system.size)
+        if are_kets and not is_traced(state):
+            norms = np.linalg.norm(np.asarray(state), axis=0)
+            if np.abs(norms - 1).max() > SLACK:
                 raise ValueError(
-                    f"`subspace` names level {max(self.indices)}, but `system` has {size} levels. "
-                    "Count them from 0."
+                    "`initial` is not a unit vector, or columns of such. Divide each by its norm."
                 )
-            return promote(np.arange(size)[:, None] == self.indices)
-        name, rows = ("target", self.target) if self.basis is None else ("subspace", self.basis)
-        if len(rows) != size:
-            raise ValueError(
-                f"`{name}` has {len(rows)} rows, but `system` has {size} levels. Pass as "
-                "`subspace` the indices of the levels that the gate acts on."
+        return state
+
+    def __call__(self, final: Inexact[Array, "n *rest"]) -> Float[Array, ""]:
+        value = call_traced(self.f, final, "f")
+        if value.size != 1 or jnp.iscomplexobj(value):
+            raise TypeError(
+                f"`f` returned {value.dtype} of shape {value.shape}. Return one real number; for "
+                "a complex z, take `z.real` or `z.real**2 + z.imag**2`."
             )
-        return promote(np.eye(size, dtype=int)) if self.basis is None else self.basis
-
-    def __call__(self, final: Inexact[Array, "n d"]) -> Float[Array, ""]:
-        ideal = jnp.matmul(self.initial_state(len(final)), self.target, precision="highest")
-        return 1 - _squared_overlap(ideal, final) / len(self.target) ** 2
+        return value.reshape(()).astype(float)
 
 
-def _squared_overlap(ideal: Array, final: Array) -> Float[Array, ""]:
-    if final.shape != ideal.shape:
+def require_shape(final: Array, closed: tuple[int, ...], mixed: tuple[int, ...]) -> None:
+    if final.shape not in (closed, mixed):
         raise ValueError(
-            f"`final` has shape {final.shape}, not {ideal.shape}. Propagate the objective's "
-            "`initial_state`."
+            f"`final` has shape {final.shape}, not {closed}, or {mixed} in an open system. "
+            "Propagate the objective's `initial_for(system)`."
         )
-    overlap = jnp.sum(ideal.conj() * final)
-    return overlap.real**2 + overlap.imag**2
-
-
-def _read_ket(value: Any, name: str) -> Inexact[Array, " n"]:
-    ket = read(value, name)
-    if ket.ndim == 0 or ket.shape[1:] not in ((), (1,)) or ket.size == 0:
-        raise ValueError(f"`{name}` has shape {ket.shape}. Pass one state vector, of shape (n,).")
-    complaint = f"`{name}` is not a unit vector. Divide it by its norm."
-    return _orthonormal(ket.reshape(-1, 1), complaint, flat=True)
-
-
-def _read_indices(subspace: Any) -> tuple[int, ...]:
-    if is_traced(subspace):
-        raise TypeError("Indices in `subspace` cannot be traced. Pass them as a Python list.")
-    indices: Int[np.ndarray, " d"] = np.asarray(subspace)
-    if indices.dtype.kind not in "iu" or indices.min() < 0 or len(set(indices)) < len(indices):
-        raise ValueError(
-            f"`subspace` cannot be {indices.tolist()}. Pass distinct integers, counted from 0."
-        )
-    return tuple(indices.tolist())
-
-
-def _orthonormal(columns: Any, complaint: str, flat: bool = False) -> Array:
-    """Checks the columns. Concrete ones lose their slack, which would falsify a small cost."""
-    columns = promote(columns) if is_traced(columns) else columns * np.float64(1)
-    excess = columns.conj().T @ columns - np.eye(columns.shape[1])
-    valid = abs(excess).max() <= _SLACK
-    if is_traced(columns):
-        columns = spoil(columns, valid)
-    elif valid:
-        columns = columns - columns @ (excess / 2 - 3 / 8 * excess @ excess)  # (I + excess)^-1/2
-    else:
-        raise ValueError(
-            f"{complaint} (It is off by {abs(excess).max():.0e}; {_SLACK:g} is allowed.)"
-        )
-    return promote(columns[:, 0] if flat else columns)

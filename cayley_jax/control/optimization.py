@@ -1,38 +1,55 @@
-"""The optimisation loop: when to stop, and what to report."""
+"""The entry point `optimize`: it reads the problem, runs each start and reports the best."""
 
 import math
+import os
 import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import optax
-from tqdm.auto import tqdm
 
-from .._inputs import ENABLE_X64, as_count, as_float, is_single_precision, is_traced
+from .._inputs import ENABLE_X64, as_count, as_float, is_traced, user_stacklevel
+from ..propagation.driven import vectorised
+from ..propagation.edges import check_edges
 from ..propagation.search import MAX_STEPS, read_tolerance
 from ..pulses import Pulse
 from ..schemes import Scheme
 from ..systems import System
-from .descent import Descent
+from .checkpoint import Checkpoint
+from .coordinates import Coordinates
+from .descent import read_optimizer
+from .display import display
 from .evaluation import check_problem
-from .landscape import Landscape, Verified
+from .fingerprint import program_digest
+from .landscape import Landscape
 from .objectives import Objective
+from .penalties import Duration, Penalty, Rule, read_penalties
 from .result import Result
+from .run import Outcome, Progress, Run, Settings, Stop
+from .verdict import is_too_fine, verdict
 
-# The time grid is checked against the changing pulse at every multiple of this many iterations.
-_CHECK_EVERY = 50
+Callback = Callable[[int, Pulse, float], Any]
+
+_DEFAULT_GOAL = 1e-6
 
 
 def optimize(
     system: System,
-    pulse: Pulse,
+    pulse: Pulse | Sequence[Pulse],
     objective: Objective,
     *,
-    goal: float = 1e-6,
+    goal: float | None = None,
     max_iterations: int = 1000,
     optimizer: optax.GradientTransformation | None = None,
+    penalties: Sequence[Penalty] | Penalty = (),
+    duration_bounds: tuple[float, float] | None = None,
+    levels: int | None = None,
     scheme: Scheme | None = None,
     steps: int | None = None,
     tol: float | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    callback: Callback | None = None,
     progress: bool = True,
     adjoint: str = "auto",
     engine: str = "auto",
@@ -43,143 +60,163 @@ def optimize(
     An interrupt (Ctrl-C) ends the search and returns the best pulse so far.
 
     Args:
-        system: a `Hamiltonian` or a `Generator`.
-        pulse: the guess. Its duration stays fixed, and its bounds hold at every iterate.
+        system: a `Hamiltonian`, `Generator`, `Lindbladian` or `Ensemble`.
+        pulse: the guess, whose limits hold at every iterate. A list of guesses is tried in turn
+            until one reaches the goal, and the best result is returned.
         objective: from `objectives`.
-        goal: the cost at which to stop.
-        max_iterations: the most updates to make.
-        optimizer: any Optax transformation, by default `optax.lbfgs`. It sees amplitudes in
-            units of half their bounds' range, or of what turns the state by about pi.
+        goal: the cost at which to stop, by default 1e-6. An `Observable` or a `Custom` cost can
+            be negative, so without a goal it is lowered until it settles.
+        max_iterations: the most updates to make from each guess.
+        optimizer: any Optax transformation, by default `optax.lbfgs`. It sees one flat vector of
+            amplitudes, in units of half their bounds' range or of what turns the state by pi.
+        penalties: from `penalties`. With any, the search goes on until the sum settles.
+        duration_bounds: `(low, high)` lets the duration vary, by stretching the pulse.
+        levels: searches on this many of the drift's lowest levels, and on more where the whole
+            system shows that they are too few.
         steps: fixes the optimiser's time grid, which otherwise is refined as the pulse needs.
         tol: the error of the final state from which `result.cost` is computed.
-        progress: shows a progress bar.
+        checkpoint: a file to keep the search in, about once a second, and to resume it from.
+        callback: `callback(iteration, pulse, cost)` follows each update, with the cost as in
+            `result.history`. If it returns True, the search stops.
+        progress: shows a progress bar, or a line now and then where the output is a log.
         scheme, adjoint, engine, max_steps: as for `propagate`.
     """
-    check_problem(system, pulse, objective)
-    if is_traced(system, pulse, objective):
+    guesses = _read_guesses(system, pulse, objective)
+    terms = read_penalties(penalties, system)
+    if duration_bounds is None and any(isinstance(term, Duration) for term in terms):
+        raise ValueError(
+            "`penalties.Duration` has no effect while the duration is fixed. Pass "
+            "`duration_bounds=(low, high)`."
+        )
+    if callback is not None and not callable(callback):
+        raise TypeError(f"`callback` cannot be {callback!r}. Pass `f(iteration, pulse, cost)`.")
+    settings = Settings(
+        goal=_read_goal(goal),
+        has_goal=goal is not None,
+        stops_at_goal=not terms and (objective.is_infidelity or goal is not None),
+        max_iterations=as_count(max_iterations, "max_iterations", least=0),
+        optimizer=read_optimizer(optimizer),
+        steps=None if steps is None else as_count(steps, "steps"),
+        levels=None if levels is None else as_count(levels, "levels", least=2),
+        tol=read_tolerance(tol),
+        max_steps=as_count(max_steps, "max_steps"),
+    )
+
+    def run_from(guess: Pulse) -> Run:
+        coordinates = Coordinates(guess, system.control_norms(), duration_bounds)
+        landscape = Landscape(
+            system=system,
+            initial=objective.initial_for(system),
+            objective=objective,
+            penalties=terms,
+            rule=Rule.over(coordinates.form) if terms else None,
+            coordinates=coordinates,
+            scheme=scheme,
+            adjoint=adjoint,
+            engine=engine,
+            functions=program_digest(system, guess, objective),
+        )
+        return Run(landscape, guess, settings)
+
+    runs = [run_from(guess) for guess in guesses]
+    outcomes = _run_all(runs, Checkpoint(checkpoint, runs), callback, progress)
+    return _best_result(outcomes, runs[0].whole, settings)
+
+
+def _run_all(
+    runs: list[Run], checkpoint: Checkpoint, callback: Callback | None, shown: bool
+) -> list[Outcome]:
+    outcomes: list[Outcome] = []
+    for start, run in enumerate(runs):
+        label = "optimize" if len(runs) == 1 else f"optimize, start {start + 1} of {len(runs)}"
+        try:
+            outcome = _run_one(run, start, checkpoint, callback, label if shown else None)
+        except KeyboardInterrupt:  # before this start had anything to show
+            if not outcomes:
+                raise
+            break
+        finally:
+            checkpoint.save()
+        outcomes.append(outcome)
+        converged, _ = verdict(outcome, run.whole, run.settings)
+        if outcome.stop is Stop.INTERRUPTED or (converged and run.settings.stops_at_goal):
+            break
+    return outcomes
+
+
+def _run_one(
+    run: Run, start: int, checkpoint: Checkpoint, callback: Callback | None, label: str | None
+) -> Outcome:
+    resumed = checkpoint.progress[start]
+    with display(label, run.settings.max_iterations) as show:
+
+        def watch(progress: Progress) -> bool:
+            checkpoint.note(start, progress)
+            show(progress.iterations, progress.best_value)
+            if callback is None or progress is resumed or progress.iterations == 0:
+                return False
+            pulse, cost = run.pulse(progress.point.x), float(progress.history[-1])
+            answer = callback(progress.iterations, pulse, cost)
+            return getattr(answer, "dtype", type(answer)) == np.dtype(bool) and bool(answer)
+
+        return run.finish(resumed, watch)
+
+
+def _best_result(outcomes: list[Outcome], whole: Landscape, settings: Settings) -> Result:
+    def rank(outcome: Outcome) -> tuple[bool, bool, float]:
+        converged, _ = verdict(outcome, whole, settings)
+        total = np.nan_to_num(outcome.verified.scores.total, nan=math.inf)
+        return outcome.verified.refusal is not None, not converged, float(total)
+
+    best = min(outcomes, key=rank)
+    pulse, scores, report, passage, _ = best.verified
+    check_edges(whole.system, passage)
+    figures: dict[str, Any] = {name: a if a.ndim else float(a) for name, a in report.items()}
+    converged, message = verdict(best, whole, settings)
+    return Result(
+        pulse=pulse,
+        cost=float(scores.cost),
+        goal=settings.goal,
+        converged=converged,
+        message=message,
+        history=best.history,
+        member_costs=scores.member_costs,
+        penalties=np.array(scores.penalties, float),
+        start_costs=np.array([outcome.verified.scores.cost for outcome in outcomes]),
+        steps=best.steps,
+        levels=best.levels,
+        engine=best.engine,
+        system=whole.system,
+        objective=whole.objective,
+        **figures,
+    )
+
+
+def _read_guesses(system: Any, pulse: Any, objective: Any) -> list[Pulse]:
+    guesses: list[Any] = list(pulse) if isinstance(pulse, list | tuple) else [pulse]
+    if not guesses:
+        raise ValueError("`pulse` is an empty list. Pass a guess, or a list of guesses.")
+    for guess in guesses:
+        check_problem(system, guess, objective)
+        vectorised(guess, system)
+    if is_traced(system, guesses, objective):
         raise TypeError(
             "`optimize` cannot run under `jit`, `vmap` or `grad`. Call it outside them; it "
             "compiles its own loop."
         )
-    goal, max_iterations = _read_goal(goal), as_count(max_iterations, "max_iterations", least=0)
-    landscape = Landscape(
-        system,
-        pulse,
-        objective,
-        goal,
-        steps=None if steps is None else as_count(steps, "steps"),
-        tol=read_tolerance(tol),
-        max_steps=as_count(max_steps, "max_steps"),
-        scheme=scheme,
-        adjoint=adjoint,
-        engine=engine,
-    )
-    descent = Descent(landscape.cost, landscape.coordinates.start(), _read_optimizer(optimizer))
-    guess = landscape.verify(pulse)
-    if guess.refusal is not None and not landscape.fixed:
-        raise guess.refusal
-    outcome, reason = guess, "The guess is already there."
-    if guess.cost > goal:
-        with tqdm(total=max_iterations, desc="optimize", disable=not progress, leave=False) as bar:
-            try:
-                reason = _descend(descent, landscape, goal, max_iterations, bar)
-            except KeyboardInterrupt:
-                reason = "Interrupted. Pass `result.pulse` as the guess to go on."
-        outcome = landscape.verify(landscape.coordinates.pulse(descent.best))
-        if landscape.fixed and abs(outcome.cost - descent.best_value) > outcome.cost / 10:
-            reason += (
-                f" The optimiser saw a cost of {descent.best_value:.2e}: its time grid is too "
-                "coarse. Raise `steps`, or leave it out."
-            )
-        outcome = outcome if outcome.cost < guess.cost else guess
-    converged, message = _verdict(outcome, goal, reason)
-    return Result(
-        pulse=outcome.pulse,
-        cost=outcome.cost,
-        converged=converged,
-        message=message,
-        iterations=descent.iterations,
-        history=np.array(descent.history or [guess.cost]),
-        steps=landscape.steps,
-        engine=landscape.engine,
-    )
+    if system.control_count == 0:
+        raise ValueError("`system` has no controls. Pass them, as in `Hamiltonian(drift, [x, y])`.")
+    return guesses
 
 
-def _verdict(outcome: Verified, goal: float, reason: str) -> tuple[bool, str]:
-    if outcome.refusal is not None:
-        return False, f"The cost could not be verified. {outcome.refusal}"
-    if outcome.cost < -1e-3:
-        return False, (
-            "The cost is negative, so the state has grown. A `Generator` takes -1j times an "
-            "energy operator; a `Hamiltonian` takes the operator itself."
-        )
-    if not outcome.cost <= goal:
-        return False, reason
-    caveat = ", as far as single precision can tell" if _is_too_fine(goal) else ""
-    return True, f"Reached the goal of {goal:g}{caveat}."
-
-
-def _descend(
-    descent: Descent, landscape: Landscape, goal: float, max_iterations: int, bar: tqdm
-) -> str:
-    """Iterates until there is a reason to stop, and gives that reason."""
-    target = goal  # for the cost as the optimiser sees it
-    while True:
-        if not descent.advance(landscape.grid):
-            return (
-                "The cost or its gradient became NaN. Lower the learning rate, or check that the "
-                "pulse's function is differentiable."
-            )
-        bar.set_postfix_str(f"cost {descent.best_value:.2e}", refresh=False)
-        bar.update(descent.iterations - bar.n)
-
-        arrived = descent.best_value <= target
-        if arrived or descent.stalled or len(descent.history) % _CHECK_EVERY == 0:
-            best = landscape.coordinates.pulse(descent.best)
-            if arrived:
-                verified = landscape.verify(best)
-                if verified.cost <= goal or verified.refusal is not None:
-                    return "Reached the goal."
-            if landscape.refine_for(best):
-                descent.forget_values(landscape.grid)
-                target = goal
-            elif descent.stalled:
-                return (
-                    "The cost has stopped changing. Try another guess (a zero pulse is often a "
-                    "stationary point), a longer duration, more coefficients or wider bounds."
-                )
-            elif arrived:
-                target = descent.best_value - max(abs(descent.best_value), goal / 10) / 2
-        if descent.iterations >= max_iterations:
-            return (
-                f"Stopped at `max_iterations={max_iterations}`. Pass `result.pulse` as the guess "
-                "to go on."
-            )
-
-
-def _read_goal(goal: float) -> float:
-    value = as_float(goal, "goal")
+def _read_goal(goal: float | None) -> float:
+    value = _DEFAULT_GOAL if goal is None else as_float(goal, "goal")
     if math.isnan(value):
         raise ValueError("`goal` is NaN. Pass the cost at which to stop, such as 1e-6.")
-    if _is_too_fine(value):
+    if is_too_fine(value):
         warnings.warn(
             f"In single precision, rounding moves a cost by up to 1e-5, so `goal={value:g}` "
             f"cannot be confirmed. Raise it to 1e-4, or start the program with {ENABLE_X64}.",
-            stacklevel=3,
+            stacklevel=user_stacklevel(),
         )
     return value
-
-
-def _is_too_fine(goal: float) -> bool:
-    return is_single_precision() and 0 < goal < 1e-4
-
-
-def _read_optimizer(optimizer: object) -> optax.GradientTransformation:
-    if optimizer is None:
-        return optax.lbfgs(memory_size=30)
-    if not isinstance(optimizer, optax.GradientTransformation):
-        raise TypeError(
-            f"`optimizer` cannot be {optimizer!r}. Pass an Optax transformation, such as "
-            "`optax.adam(0.01)` or `optax.lbfgs()`."
-        )
-    return optimizer

@@ -5,8 +5,7 @@ import optax
 import pytest
 
 import cayley_jax as cj
-from cayley_jax.control.coordinates import Amplitudes
-from cayley_jax.control.descent import Descent
+from cayley_jax.control.coordinates import Coordinates
 from cayley_jax.pulses import BSpline, Function, PiecewiseConstant, SineSeries
 from tests.support import X, Y, Z, dop853, in_numpy
 
@@ -59,11 +58,11 @@ def test_coordinates_keep_every_kind_of_bound():
     low, high = np.array([[-1, 0.5, -np.inf, -np.inf, 2], [0.3, np.inf, 1, np.inf, 2]])
     values = np.array([[0.1, 0.7, -3, 5, 2], [0.3, 0.5, 1, 0, 2]])
     guess = PiecewiseConstant(values, 3, (low, high))
-    coordinates = Amplitudes(cj.Hamiltonian(Z, [X] * 5), guess)
-    start = coordinates.pulse(coordinates.start()).values
+    coordinates = Coordinates(guess, np.ones(5), None)
+    start = coordinates.pulse(coordinates.start).values
     np.testing.assert_allclose(start[0], values[0])
     np.testing.assert_allclose(start[1], values[1], atol=2e-3)
-    for x in 10 * np.random.default_rng(0).normal(size=(50, 2, 5)):
+    for x in 10 * np.random.default_rng(0).normal(size=(50, 10)):
         moved = coordinates.pulse(x).values
         assert np.all((low <= moved) & (moved <= high))
 
@@ -101,10 +100,10 @@ def test_the_result_is_never_worse_than_the_guess():
         assert result.cost == pytest.approx(np.cos(duration / 2) ** 2, abs=1e-12)
 
 
-def test_a_guess_that_left_its_bounds_starts_on_them():
+def test_a_guess_that_left_its_bounds_is_refused():
     guess = eqx.tree_at(lambda p: p.values, PiecewiseConstant(GUESS, 6, (-1, 1)), GUESS + 2)
-    coordinates = Amplitudes(SYSTEM, guess)
-    np.testing.assert_allclose(coordinates.pulse(coordinates.start()).values, 1, atol=2e-3)
+    with pytest.raises(ValueError, match="exceed `bounds`"):
+        optimize(guess)
 
 
 def test_a_line_search_that_does_not_have_the_last_word():
@@ -140,7 +139,7 @@ def test_the_grid_follows_a_growing_pulse():
     assert true_cost(system, result.pulse, HADAMARD) < 1.1e-10
 
 
-def test_every_stop_gives_its_reason(monkeypatch, capsys):
+def test_every_stop_gives_its_reason(capsys):
     result = cj.optimize(SYSTEM, SineSeries(GUESS, 6), HADAMARD, max_iterations=2)
     assert (result.iterations, result.converged) == (2, False)
     assert "max_iterations=2" in result.message
@@ -148,20 +147,16 @@ def test_every_stop_gives_its_reason(monkeypatch, capsys):
 
     flat = SineSeries(0 * GUESS, 6)
     result = cj.optimize(SYSTEM, flat, cj.objectives.Gate(X), progress=False)
-    assert "stopped changing" in result.message
+    assert "gradient is zero at the guess" in result.message
 
     result = optimize(SineSeries(GUESS, 6), optimizer=optax.sgd(np.inf))
     assert "NaN" in result.message
     np.testing.assert_allclose(result.pulse.coefficients, GUESS)
 
-    advance = Descent.advance
-
-    def interrupted(descent, grid):
-        if descent.iterations == 3:
+    def interrupt(iteration, pulse, cost):
+        if iteration == 3:
             raise KeyboardInterrupt
-        return advance(descent, grid)
 
-    monkeypatch.setattr(Descent, "advance", interrupted)
-    result = optimize(SineSeries(GUESS, 6), optimizer=optax.adam(0.1))
+    result = optimize(SineSeries(GUESS, 6), optimizer=optax.adam(0.1), callback=interrupt)
     assert "Interrupted" in result.message
     assert result.cost == pytest.approx(result.history.min(), abs=1e-4)

@@ -1,0 +1,88 @@
+"""Tells whether a problem is still the same, and whether users' functions still do what they did.
+
+A function may read variables that have changed since. So its identity is neither a safe key for a
+compiled program, nor of any meaning in another process.
+"""
+
+import dataclasses
+import hashlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .._inputs import promote
+from ..operators.sparse import Pattern
+from ..pulses import Function, Pulse
+from ..pulses.pulse import shapes_of
+from ..systems import System
+from .objectives import Custom, Objective
+
+# Fractions of a duration, with no pattern that a pulse could share.
+PROBE_TIMES = np.random.default_rng(0).uniform(size=256)
+
+
+def data_digest(node: Any) -> str:
+    """Of all the numbers and settings in a tree, static ones too, but not of its functions."""
+    digest = hashlib.sha256()
+    for part in _contents(node):
+        digest.update(part)
+    return digest.hexdigest()
+
+
+def program_digest(system: System, pulse: Pulse, objective: Objective) -> str:
+    """Equal for functions that compile to the same program, whatever the values of `params`."""
+    digest = hashlib.sha256()
+    for f, argument in _calls(system, pulse, objective):
+        arrays, rest = eqx.partition(f, eqx.is_array)
+        fresh = jax.jit(lambda arrays, argument, rest=rest: eqx.combine(arrays, rest)(argument))
+        digest.update(fresh.lower(arrays, argument).as_text().encode())
+    return digest.hexdigest()
+
+
+def behaviour(system: System, pulse: Pulse, objective: Objective) -> list[np.ndarray]:
+    """What the functions return for fixed arguments, and how they depend on their `params`."""
+    varied = pulse.randomized(0, amplitude=0)
+    calls = [*_calls(system, pulse, objective), *_calls(system, varied, objective, seed=1)]
+    return [np.asarray(f(argument)) for f, argument in calls]
+
+
+def behave_alike(first: np.ndarray, second: np.ndarray) -> bool:
+    """Allows for the rounding of another machine."""
+    if first.shape != second.shape:
+        return False
+    margin = np.finfo(min(first.dtype, second.dtype)).eps ** 0.7
+    largest = np.abs(first[np.isfinite(first)]).max(initial=0)
+    return np.allclose(first, second, rtol=0, atol=margin * largest, equal_nan=True)
+
+
+def _contents(node: Any) -> Iterator[bytes]:
+    if eqx.is_array(node):
+        yield f"{node.dtype}{node.shape}".encode()
+        yield np.asarray(node).tobytes()
+    elif isinstance(node, Pattern):
+        yield from _contents((node.rows, node.columns))
+    elif dataclasses.is_dataclass(node):
+        names = [field.name for field in dataclasses.fields(node) if field.name != "devices"]
+        yield from _contents([type(node).__name__, *(getattr(node, name) for name in names)])
+    elif isinstance(node, dict | list | tuple):
+        yield f"{len(node)} items".encode()
+        for item in sorted(node.items()) if isinstance(node, dict) else node:
+            yield from _contents(item)
+    elif node is None or isinstance(node, str | int | float | complex):
+        yield repr(node).encode()
+
+
+def _calls(
+    system: System, pulse: Pulse, objective: Objective, seed: int = 0
+) -> Iterator[tuple[Callable[[Any], Any], Any]]:
+    for shape in shapes_of(pulse):
+        if isinstance(shape, Function):
+            yield shape, promote(PROBE_TIMES * float(shape.duration))
+    if isinstance(objective, Custom):
+        shape = system.read_state(objective.initial_for(system)).shape
+        real, imaginary = np.random.default_rng(seed).normal(size=(2, *shape))
+        state = real + 1j * imaginary
+        yield objective, promote(state / np.linalg.norm(state, axis=0))

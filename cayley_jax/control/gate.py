@@ -1,0 +1,161 @@
+"""The objective of making a gate.
+
+Let E be the evolution within the subspace, and T the target. Every fidelity here comes from
+
+    overlaps[k, l] = sum_ij conj(T[k, i]) <k| E(|i><j|) |l> T[l, j].
+
+The fidelity with `diag(z) T` is `z^H overlaps z / d^2`, for phases z.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Inexact
+
+from .._inputs import promote, read, read_square
+from ..systems import System
+from .objectives import Objective, require_shape
+from .targets import Subspace, orthonormal, squared
+
+_SWEEPS, _STARTS = 40, 8  # of the search for the best local phases
+
+
+class Gate(Objective):
+    """`1 - |tr(target^H U)|^2 / d^2`, for a `(d, d)` unitary `target`.
+
+    U is the propagator within `subspace`: d indices of levels, or d orthonormal basis columns.
+    Only those columns are propagated, and leakage out of them counts as error. In an open system
+    the cost is one minus the process fidelity, which generalises this.
+
+    With `up_to_local_z`, the target may be followed by any Z rotation of each qubit, as these cost
+    nothing in most laboratories. The members of an ensemble share the same rotations.
+    """
+
+    target: Inexact[Array, "d d"]
+    subspace: Subspace | None
+    up_to_local_z: bool = eqx.field(static=True)
+
+    def __init__(self, target: Any, subspace: Any = None, *, up_to_local_z: bool = False):
+        self.target = orthonormal(
+            read_square(target, "target"),
+            "`target` is not unitary. Check its entries and its normalisation; for a gate on some "
+            "of the levels, pass that block and name the levels in `subspace`.",
+        )
+        d = len(self.target)
+        if subspace is not None and (shape := read(subspace, "subspace").shape)[-1:] != (d,):
+            raise ValueError(
+                f"`subspace` has shape {shape}, but `target` is {d} by {d}. Pass {d} indices, or "
+                f"an (n, {d}) array of basis columns."
+            )
+        if up_to_local_z and (d < 2 or d.bit_count() != 1):
+            raise ValueError(
+                f"`up_to_local_z` needs a gate on qubits, but `target` is {d} by {d}. Pass the "
+                "block on the qubits' levels, and name those in `subspace`."
+            )
+        self.subspace = None if subspace is None else Subspace(subspace, "subspace")
+        self.up_to_local_z = bool(up_to_local_z)
+
+    def initial_state(self, size: int) -> Inexact[Array, "n d"]:
+        if self.subspace is not None:
+            return self.subspace.columns(size)
+        if len(self.target) != size:
+            raise ValueError(
+                f"`target` has {len(self.target)} rows, but `system` has {size} levels. Pass as "
+                "`subspace` the indices of the levels that the gate acts on."
+            )
+        return promote(np.eye(size, dtype=int))
+
+    def initial_for(self, system: System) -> Inexact[Array, "n *rest"]:
+        """In an open system, `|i><j|` for i <= j. The others are their conjugate transposes."""
+        columns = self.initial_state(system.size)
+        if not system.is_open:
+            return columns
+        i, j = np.triu_indices(len(self.target))
+        return columns[:, None, i] * columns[:, j].conj()
+
+    def __call__(self, final: Inexact[Array, "n *rest"]) -> Float[Array, ""]:
+        return self.member_costs(final[None], jnp.ones(1))[0]
+
+    def member_costs(
+        self, finals: Inexact[Array, "members n *rest"], weights: Float[Array, " members"]
+    ) -> Float[Array, " members"]:
+        blocks, d = jax.vmap(self._block)(finals), len(self.target)
+        if blocks.ndim == 3 and not self.up_to_local_z:
+            return 1 - squared(jnp.sum(self.target.conj() * blocks, axis=(1, 2))) / d**2
+        overlaps = jax.vmap(self._overlaps)(blocks)
+        if self.up_to_local_z:
+            z = _diagonal(self._phases(overlaps, weights))
+            overlaps = z.conj()[:, None] * overlaps * z
+        return 1 - overlaps.sum(axis=(1, 2)).real / d**2
+
+    def report(
+        self, finals: Inexact[Array, "members n *rest"], weights: Float[Array, " members"]
+    ) -> dict[str, Array]:
+        blocks, d = jax.vmap(self._block)(finals), len(self.target)
+        if blocks.ndim == 3:
+            kept = squared(blocks).sum(axis=(1, 2))
+        else:
+            kept = jnp.trace(blocks[..., np.equal(*np.triu_indices(d))], 0, 1, 2).real.sum(axis=1)
+        leakage = 1 - jnp.sum(weights * kept) / d
+        fidelity = 1 - jnp.sum(weights * self.member_costs(finals, weights))
+        figures = {"leakage": leakage, "average_fidelity": (d * fidelity + 1 - leakage) / (d + 1)}
+        if self.up_to_local_z:
+            figures["phases"] = self._phases(jax.vmap(self._overlaps)(blocks), weights)
+        return figures
+
+    def _block(self, final: Inexact[Array, "n *rest"]) -> Inexact[Array, "d d *pairs"]:
+        n, d = self.initial_state(len(final)).shape
+        require_shape(final, (n, d), (n, n, d * (d + 1) // 2))
+        if self.subspace is None:
+            return final
+        return self.subspace.components(final) if final.ndim == 2 else self.subspace.block(final)
+
+    def _overlaps(self, block: Inexact[Array, "d d *pairs"]) -> Inexact[Array, "d d"]:
+        if block.ndim == 2:
+            rows = jnp.sum(self.target.conj() * block, axis=1)
+            return rows[:, None] * rows.conj()
+        i, j = np.triu_indices(len(self.target))
+        terms = self.target[:, None, i].conj() * block * self.target[:, j]
+        upper = jnp.sum(terms * np.where(i == j, 0.5, 1), axis=-1)
+        return upper + upper.conj().T
+
+    @staticmethod
+    def _phases(overlaps: Inexact[Array, "members d d"], weights: Array) -> Float[Array, " qubits"]:
+        # At a maximum over the phases, their own change does not enter the gradient.
+        return _best_phases(jax.lax.stop_gradient(jnp.sum(weights[:, None, None] * overlaps, 0)))
+
+
+def _bits(qubits: int) -> Float[np.ndarray, "qubits d"]:
+    """The first qubit is the slowest index."""
+    return (np.arange(2**qubits) >> np.arange(qubits)[::-1, None] & 1).astype(float)
+
+
+def _diagonal(phases: Float[Array, " qubits"]) -> Complex[Array, " d"]:
+    return jnp.exp(1j * jnp.sum(phases[:, None] * _bits(len(phases)), axis=0))
+
+
+@jax.jit
+def _best_phases(overlaps: Inexact[Array, "d d"]) -> Float[Array, " qubits"]:
+    """The fidelity is a cosine in each phase, so each in turn can be set to its best."""
+    qubits = len(overlaps).bit_length() - 1
+    bits = jnp.asarray(_bits(qubits))
+
+    def turned(phases: Array) -> Array:
+        z = _diagonal(phases)
+        return z.conj()[:, None] * overlaps * z
+
+    def improve(turn: Array, phases: Array) -> Array:
+        ones = bits[turn % qubits]
+        lag = jnp.angle(jnp.sum(ones[:, None] * turned(phases) * (1 - ones)))
+        return phases.at[turn % qubits].add(lag)
+
+    exact = jnp.angle(overlaps[2 ** np.arange(qubits)[::-1], 0])  # for a perfect gate
+    offsets = np.random.default_rng(0).uniform(-np.pi, np.pi, (_STARTS, qubits))
+    offsets[0] = 0
+    climb = jax.vmap(lambda start: jax.lax.fori_loop(0, _SWEEPS * qubits, improve, start))
+    found = climb(exact + offsets)
+    best = found[jnp.argmax(jax.vmap(turned)(found).sum(axis=(1, 2)).real)]
+    return jnp.angle(jnp.exp(1j * best))
