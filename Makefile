@@ -4,7 +4,7 @@ BIN := .venv/bin
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all -D_GLIBCXX_ASSERTIONS -O1 -g
 
-.PHONY: demo test test-slow sanitize lint benchmarks
+.PHONY: demo test test-slow sanitize lint bench benchmarks
 
 demo: .venv/installed
 	$(BIN)/cayley-jax cnot --out out
@@ -28,8 +28,11 @@ lint: .venv/installed-dev
 	$(BIN)/pyright
 	$(BIN)/clang-format --dry-run --Werror cayley_jax/engines/native/src/*
 
-benchmarks: .venv/installed-dev
-	$(BIN)/python benchmarks/speed.py
+# For a part of it: make bench ARGS="qubit chain --only native Dopri8"
+bench: .venv/installed-bench
+	$(BIN)/python benchmarks/speed.py $(ARGS)
+
+benchmarks: bench
 	$(BIN)/python benchmarks/memory.py
 	$(BIN)/python benchmarks/example1.py
 
@@ -42,4 +45,8 @@ $(BIN)/pip:
 
 .venv/installed-dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@ .venv/installed
+
+.venv/installed-bench: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[bench]'
 	touch $@ .venv/installed

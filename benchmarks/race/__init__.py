@@ -1,0 +1,1 @@
+"""The parts of `speed.py`: a problem, the contenders, their tuning, and the report."""

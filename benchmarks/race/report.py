@@ -1,0 +1,75 @@
+"""The standings as Markdown tables, and as plots of work against precision."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from .contender import ACCURACY
+from .running import Standing
+
+Results = dict[str, list[Standing]]  # by problem
+
+
+def markdown(results: Results) -> str:
+    sections = [f"### `{name}`\n\n{details(standings)}" for name, standings in results.items()]
+    has_peer = any(each.is_peer and each.gradient for each in next(iter(results.values())))
+    return "\n\n".join([summary(results), *sections] if has_peer else sections) + "\n"
+
+
+def summary(results: Results) -> str:
+    """Value and gradient, as multiples of the fastest peer's speed."""
+    by_contender = zip(*results.values(), strict=True)
+    rows = [
+        [row[0].name, *map(_speed, row, results.values())]
+        for row in by_contender
+        if row[0].gradient is not None
+    ]
+    return _table(["Speed, fastest peer = 1", *(f"`{name}`" for name in results)], rows)
+
+
+def details(standings: list[Standing]) -> str:
+    heads = ["", "Setting", "Error", "Forward, ms", "With gradient, ms", "Compile, s", "Peak, MB"]
+    rows = [
+        [
+            standing.name,
+            standing.tuned.contender.setting(standing.tuned.best.effort),
+            f"{standing.tuned.best.error:.1e}",
+            _figure(standing.forward, 1e3),
+            _figure(standing.gradient, 1e3),
+            _figure(standing.compilation, 1),
+            _figure(standing.peak_bytes, 1e-6),
+        ]
+        for standing in standings
+    ]
+    return _table(heads, rows)
+
+
+def plot(results: Results, path: Path) -> None:
+    across = min(len(results), 3)
+    down = -(-len(results) // across)
+    figure = Figure(figsize=(2.5 + 4 * across, 3.6 * down), layout="constrained")
+    for index, (name, standings) in enumerate(results.items(), 1):
+        axes = figure.add_subplot(down, across, index, title=name, xscale="log", yscale="log")
+        for standing in standings:
+            trials = [trial for trial in sorted(standing.tuned.trials) if trial.error < 0.1]
+            points = [trial.error for trial in trials], [1e3 * trial.seconds for trial in trials]
+            axes.plot(*points, "s--" if standing.is_peer else "o-", ms=3, label=standing.name)
+        axes.axvline(ACCURACY, color="0.8", zorder=0)
+        axes.set(xlabel="error of the final state", ylabel="time without gradient, ms")
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right upper")
+    figure.savefig(path, dpi=110)
+
+
+def _speed(standing: Standing, standings: list[Standing]) -> str:
+    peer = min(other.gradient for other in standings if other.is_peer and other.gradient)
+    return _figure(standing.gradient and peer / standing.gradient, 1, digits=2)
+
+
+def _figure(value: float | None, scale: float, digits: int = 3) -> str:
+    return "" if value is None else f"{float(f'{value * scale:.{digits}g}'):,g}"
+
+
+def _table(heads: list[str], rows: Iterable[list[str]]) -> str:
+    lines = [heads, ["---"] * len(heads), *rows]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
