@@ -1,11 +1,10 @@
-"""Linear solves without a matrix: plain sweeps while they are quick, and GMRES after that."""
+"""Linear solves without a matrix: plain sweeps while they are quick, then a Krylov method."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import jax.scipy.sparse.linalg
 from jaxtyping import Array, Inexact
 
 from .._inputs import epsilon, spoil
@@ -59,7 +58,7 @@ def _sweep(apply: Linear, right: Rows, enough: Array) -> tuple[Rows, Array]:
 
 
 def _accelerate(apply: Linear, right: Rows, guess: Rows, enough: Array) -> Rows:
-    """Rounds of GMRES, judged by the true residual, since JAX's reports nothing."""
+    """Rounds of residual minimisation, each from the true residual."""
 
     def is_promising(carry: Any) -> Array:
         _, residual, before, rounds = carry
@@ -69,21 +68,43 @@ def _accelerate(apply: Linear, right: Rows, guess: Rows, enough: Array) -> Rows:
 
     def improve(carry: Any) -> Any:
         x, residual, _, rounds = carry
-        size = _norm(residual)
-        correction, _ = jax.scipy.sparse.linalg.gmres(
-            apply,
-            residual / size,
-            tol=jnp.maximum(enough / size / 2, 64 * epsilon()),  # pyright: ignore[reportArgumentType]
-            restart=_RESTART,
-            maxiter=1,
-            solve_method="incremental",
-        )
-        x += size * correction
-        return x, right - apply(x), size, rounds + 1
+        x += _minimise_residual(apply, residual, 0.9 * enough)
+        return x, right - apply(x), _norm(residual), rounds + 1
 
     start = guess, right - apply(guess), jnp.inf, 0
     x, residual, _, _ = jax.lax.while_loop(is_promising, improve, start)
     return spoil(x, _norm(residual) <= enough + 256 * epsilon() * (_norm(right) + _norm(x)))
+
+
+def _minimise_residual(apply: Linear, right: Rows, enough: Array) -> Rows:
+    """Generalised conjugate residuals, which have the iterates of GMRES.
+
+    Each residual becomes a direction, whose image is made orthonormal to those before it. JAX's
+    own GMRES takes twice as long, and can end above its tolerance without a word.
+    """
+
+    def is_unfinished(carry: Any) -> Array:
+        count, _, _, residual = carry
+        return (count < _RESTART) & (_norm(residual) > enough)
+
+    def extend(carry: Any) -> Any:
+        count, pairs, x, residual = carry
+
+        def take_out(k: Array, pair: Array) -> Array:
+            return pair - _inner(pairs[k, 1], pair[1]) * pairs[k]
+
+        pair = jax.lax.fori_loop(0, count, take_out, jnp.stack([residual, apply(residual)]))
+        direction, image = pair = pair / _norm(pair[1])
+        length = _inner(image, residual)
+        x, residual = x + length * direction, residual - length * image
+        return count + 1, pairs.at[count].set(pair), x, residual
+
+    pairs = jnp.zeros((_RESTART, 2, *right.shape), right.dtype)
+    return jax.lax.while_loop(is_unfinished, extend, (0, pairs, jnp.zeros_like(right), right))[2]
+
+
+def _inner(left: Rows, right: Rows) -> Array:
+    return jnp.sum(left.conj() * right)
 
 
 def _largest(rows: Rows) -> Array:

@@ -139,3 +139,19 @@ def test_large_gradients_against_finite_differences(name):
 
     expected = central_difference(lambda e: cost(coefficients + e * direction), 1e-3)
     assert np.vdot(jax.grad(cost)(coefficients), direction) == pytest.approx(expected, rel=1e-6)
+
+
+@slow
+@pytest.mark.filterwarnings("ignore::cayley_jax.EdgeWarning")
+@pytest.mark.parametrize("degree", [3, 4, 6])
+def test_long_steps_with_complex_poles_converge(degree):
+    """Here plain sweeps diverge."""
+    system, pulse, objective = cj.models.laser()
+    dense = cj.Hamiltonian(np.asarray(system.drift), np.asarray(system.controls))
+    options = {"scheme": cj.schemes.Cayley6(degree)}
+    for steps in (10, 25, 50):
+        ours, theirs = (
+            cj.propagate(each, pulse, objective.basis, 2, steps=steps, **options).final
+            for each in (system, dense)
+        )
+        assert error(ours, theirs) < 1e-9
