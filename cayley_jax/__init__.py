@@ -1,6 +1,7 @@
 """Control pulses for quantum systems, by products of Cayley transforms in JAX."""
 
-from . import lie, models, objectives, penalties, pulses, schemes
+from . import lie, models, objectives, penalties, plot, pulses, schemes
+from ._qutip import to_qutip
 from .control import Result, cost, load, optimize
 from .propagation import EdgeWarning, Solution, ToleranceError, integrate, propagate
 from .systems import (
@@ -33,7 +34,9 @@ __all__ = [
     "objectives",
     "optimize",
     "penalties",
+    "plot",
     "propagate",
     "pulses",
     "schemes",
+    "to_qutip",
 ]

@@ -12,6 +12,7 @@ import jax
 
 from . import models
 from .control import Result, optimize
+from .plot.states import level_labels
 from .pulses import PiecewiseConstant
 
 
@@ -36,6 +37,10 @@ _COMMANDS = {
         levels=32,
         tol=1e-5,
     ),
+}
+_CNOT_LABELS = {
+    "controls": [f"{quadrature} on qubit {qubit}" for qubit in "12" for quadrature in "XY"],
+    "levels": level_labels([3, 3]),
 }
 
 
@@ -62,7 +67,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     print(f"time        {time.perf_counter() - start:.1f} s")
     print(f"engine      {result.engine}")
     if out is not None:
-        print(f"wrote       {', '.join(map(str, _write(name, problem, result, out)))}")
+        print(f"wrote       {', '.join(map(str, _write(name, result, out)))}")
     if not result.converged:
         print(result.message, file=sys.stderr)
     return 0 if result.converged else 1
@@ -86,21 +91,18 @@ def _read_arguments(arguments: Sequence[str] | None) -> tuple[str, Path | None]:
     return given.problem, given.out
 
 
-def _write(name: str, problem: models.Problem, result: Result, out: Path) -> list[Path]:
+def _write(name: str, result: Result, out: Path) -> list[Path]:
     table, archive, picture = (out / f"{name}.{suffix}" for suffix in ("csv", "npz", "png"))
     slots = result.pulse
     if not isinstance(slots, PiecewiseConstant):
         slots = slots.discretize(_COMMANDS[name].sample_time)
     slots.to_csv(table)
     result.save(archive)
-    if name != "cnot":
-        return [table, archive]
 
-    from .plot import summary  # Matplotlib is slow to import
+    from matplotlib.figure import Figure  # slow to import; unlike pyplot, it opens no window
 
-    controls = [f"{quadrature} on qubit {qubit}" for qubit in "12" for quadrature in "XY"]
-    levels = [f"|{first}{second}>" for first in "012" for second in "012"]
-    summary(problem.system, result, "|10>", controls, levels).savefig(picture, dpi=120)
+    axes = Figure(figsize=(11, 6), layout="constrained").subplots(2, 2)
+    result.plot(ax=axes, **(_CNOT_LABELS if name == "cnot" else {})).savefig(picture, dpi=120)
     return [table, archive, picture]
 
 

@@ -2,17 +2,22 @@
 
 import dataclasses
 import os
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float
 
+from ..plot import overview
 from ..pulses import Pulse
 from ..pulses.pulse import in_short, read_pulse
 from ..systems import System
 from . import archive, records
 from .objectives import Objective
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # How each attribute is kept. These lists are part of the format.
 _IN_MANIFEST = {"converged": bool, "message": str, "steps": int, "levels": int, "engine": str}
@@ -74,6 +79,16 @@ class Result:
         manifest = {name: kind(getattr(self, name)) for name, kind in _IN_MANIFEST.items()}
         manifest["pulse"] = records.encode(self.pulse, "pulse", arrays)
         archive.write(Path(path), "result", manifest, arrays)
+
+    def plot(
+        self,
+        *,
+        controls: Sequence[str] | None = None,
+        levels: Sequence[str] | None = None,
+        ax: Any = None,
+    ) -> "Figure":
+        """Draws `plot.overview` of this result, and returns the figure."""
+        return overview(self, controls=controls, levels=levels, ax=ax)
 
     def __repr__(self) -> str:
         lines = {"cost": f"{self.cost:.3e}" if abs(self.cost) < 1e-2 else f"{self.cost:.6g}"}

@@ -1,0 +1,21 @@
+"""Pictures of pulses, states and results.
+
+Each function draws on the Matplotlib axes `ax`, or in a new pyplot figure, and returns what it
+drew on. Matplotlib is imported when the first picture is drawn.
+"""
+
+from .amplitudes import pulse, spectrum
+from .results import convergence, ensemble, overview
+from .sphere import bloch
+from .states import density, populations
+
+__all__ = [
+    "bloch",
+    "convergence",
+    "density",
+    "ensemble",
+    "overview",
+    "populations",
+    "pulse",
+    "spectrum",
+]

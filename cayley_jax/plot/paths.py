@@ -1,0 +1,82 @@
+"""Reads a `Solution` of any layout as one path of states for each member."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Inexact
+
+from .._inputs import as_count, is_traced, read
+from ..propagation import Solution
+
+_LEAST_TIMES = 3
+
+
+class Paths(NamedTuple):
+    times: Float[np.ndarray, "members times"]
+    states: Inexact[np.ndarray, "members times n *n"]
+    caption: str  # says which column this is, if there are several
+
+    @property
+    def size(self) -> int:
+        return self.states.shape[-1]
+
+    @property
+    def is_open(self) -> bool:
+        return self.states.ndim == 4
+
+    def populations(self) -> Float[np.ndarray, "members times n"]:
+        return self.states.diagonal(0, 2, 3).real if self.is_open else np.abs(self.states) ** 2
+
+    def within(self, levels: Any) -> "Paths":
+        """The components along some levels, given by their indices or as basis columns."""
+        basis = _read_basis(levels, self.size)
+        if self.is_open:
+            return self._replace(states=basis.conj().T @ self.states @ basis)
+        return self._replace(states=self.states @ basis.conj())
+
+
+def read_paths(solution: Any, column: Any, member: Any) -> Paths:
+    """The members are those of an `Ensemble`, or of a batch from `vmap`."""
+    if not isinstance(solution, Solution):
+        raise TypeError(
+            f"`solution` cannot be a {type(solution).__name__}. Pass what `propagate` returns."
+        )
+    if is_traced(solution):
+        raise TypeError("`solution` is traced. Draw it outside `jit`, `vmap` and `grad`.")
+    times, states = np.asarray(solution.times), np.asarray(solution.states)
+    if times.shape[-1] < _LEAST_TIMES:
+        raise ValueError(
+            "`solution` has states at its ends only. Give `propagate` more `times`, such as "
+            "`np.linspace(0, duration, 201)`."
+        )
+    states = states if solution._has_columns else states[..., None]
+    columns, column = states.shape[-1], _read_index(column, "column", states.shape[-1])
+    states, batch = states[..., column], states.shape[: -3 - solution._is_open]
+    times = times.reshape(*times.shape[:-1], *[1] * (len(batch) + 1 - times.ndim), -1)
+    times = np.broadcast_to(times, (*batch, times.shape[-1])).reshape(math.prod(batch), -1)
+    states = states.reshape(len(times), *states.shape[len(batch) :])
+    chosen = slice(None) if member is None else [_read_index(member, "member", len(times))]
+    caption = f", column {column}" if columns > 1 else ""
+    return Paths(times[chosen], states[chosen], caption)
+
+
+def _read_index(index: Any, name: str, count: int) -> int:
+    index = as_count(index, name, least=-count)
+    if index >= count:
+        raise ValueError(f"`{name}` is {index}, but `solution` has {count}. Count them from 0.")
+    return index % count
+
+
+def _read_basis(levels: Any, size: int) -> Inexact[np.ndarray, "n levels"]:
+    given = np.asarray(read(levels, "levels"))
+    if given.ndim == 2 and len(given) == size:
+        if np.abs(np.linalg.norm(given, axis=0) - 1).max() > 1e-5:
+            raise ValueError("`levels` has columns that are not unit vectors. Normalise them.")
+        return given
+    if given.ndim > 1 or given.dtype.kind not in "iu" or given.min() < 0 or given.max() >= size:
+        raise ValueError(
+            f"`levels` must be indices from 0 to {size - 1}, or states as the columns of a "
+            f"({size}, count) array. Pass one of these; a list of QuTiP kets will do."
+        )
+    return (np.arange(size)[:, None] == given).astype(float)

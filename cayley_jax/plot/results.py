@@ -1,0 +1,179 @@
+"""How an optimisation went."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
+
+import numpy as np
+
+from .._inputs import as_real, epsilon
+from ..propagation import propagate
+from ..pulses import Pulse
+from ..systems import Ensemble, Lindbladian, System
+from ..systems.grid import Grid
+from .amplitudes import pulse, spectrum
+from .canvas import GUIDE, add_colorbar, axes_or_new, new_figure
+from .states import density, level_labels, populations
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_PANELS = 4
+_TIMES, _TOL = 401, 1e-3  # of states that are only looked at
+
+
+@runtime_checkable
+class Result(Protocol):
+    """What the pictures need of `cayley_jax.Result`, which stands above them."""
+
+    @property
+    def pulse(self) -> Pulse: ...
+    @property
+    def cost(self) -> float: ...
+    @property
+    def goal(self) -> float: ...
+    @property
+    def history(self) -> np.ndarray: ...
+    @property
+    def member_costs(self) -> np.ndarray: ...
+    @property
+    def penalties(self) -> np.ndarray: ...
+    @property
+    def system(self) -> System | None: ...
+    @property
+    def objective(self) -> Any: ...
+
+
+def convergence(result: Result, *, ax: Axes | None = None) -> Axes:
+    """The cost at each iteration as the optimiser saw it, the verified cost, and the goal."""
+    history, ax = np.asarray(_read_result(result).history), axes_or_new(ax)
+    seen = "with penalties" if len(result.penalties) else "as optimised"
+    logarithmic, (history, verified) = _scaled(history, np.array([result.cost]))
+    ax.plot(history, label=seen)
+    ax.plot([len(history) - 1], verified, "o", label="verified")
+    if logarithmic:
+        ax.set_yscale("log")
+        if 0 < result.goal < np.inf:
+            ax.axhline(result.goal, label="goal", **GUIDE)
+    ax.locator_params(axis="x", integer=True)
+    ax.set(xlabel="iteration", ylabel="cost")
+    ax.legend(loc="upper right", frameon=False, fontsize="small")
+    return ax
+
+
+def ensemble(
+    costs: Result | Any, over: Mapping[str, Any] | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """The cost of each member of an ensemble.
+
+    Args:
+        costs: a `Result`, or an array with a cost for each member.
+        over: the parameters that vary, by name. One gives a curve, as `{"detuning": detunings}`.
+            Two give a colour map of all their combinations; the first is the outer loop.
+    """
+    given = costs.member_costs if isinstance(costs, Result) else as_real(costs, "costs")
+    logarithmic, (values,) = _scaled(np.asarray(given))
+    scale = "log" if logarithmic else "linear"
+    parameters = _read_parameters(over, values.shape)
+    names, ax = list(over or ["member"]), axes_or_new(ax)
+    if len(parameters) == 2:
+        x, y = parameters
+        table = values.reshape(len(x), len(y))[np.argsort(x)][:, np.argsort(y)]
+        mesh = ax.pcolormesh(np.sort(x), np.sort(y), table.T, norm=scale, shading="nearest")
+        add_colorbar(ax, mesh, "cost")
+        ax.set(xlabel=names[0], ylabel=names[1])
+    else:
+        order = np.argsort(parameters[0])
+        ax.plot(parameters[0][order], values.ravel()[order], ".-" if over else ".", markersize=4)
+        ax.set(xlabel=names[0], ylabel="cost", yscale=scale)
+    return ax
+
+
+def overview(
+    result: Result,
+    *,
+    controls: Sequence[str] | None = None,
+    levels: Sequence[str] | None = None,
+    ax: Any = None,
+) -> Figure:
+    """The first four that apply of: pulse, states, convergence, members' costs and spectrum.
+
+    The states start from the objective's initial state, or for a gate from the last state of its
+    subspace. A loaded result has no system, and so no such panel.
+
+    Args:
+        result: from `optimize` or `load`.
+        controls, levels: a label for each control, and for each level of the system.
+        ax: an array of axes. They are filled in that order, as far as they go.
+    """
+    _read_result(result)
+    panels: list[Callable[..., Any]] = [functools.partial(pulse, result.pulse, labels=controls)]
+    if result.system is not None and result.objective is not None:
+        panels.append(functools.partial(_states, result, result.system, levels))
+    panels.append(functools.partial(convergence, result))
+    if len(result.member_costs) > 1:
+        panels.append(functools.partial(ensemble, result))
+    panels.append(functools.partial(spectrum, result.pulse, labels=controls))
+
+    if ax is None:
+        layout = "AB;CD" if len(panels) >= _PANELS else "AA;BC"
+        ax = list(new_figure(11, 6).subplot_mosaic(layout).values())
+    drawn = [panel(ax=axes) for panel, axes in zip(panels, np.ravel(ax), strict=False)]
+    if not drawn:
+        raise ValueError("`ax` is empty. Pass some axes, such as `plt.subplots(2, 2)[1]`.")
+    return drawn[0].figure.figure  # that of a subfigure is the whole one
+
+
+def _states(result: Result, system: System, labels: Sequence[str] | None, ax: Axes) -> Axes:
+    initial = system.read_state(result.objective.initial_for(system))
+    initial = initial[..., -1] if initial.ndim > 1 + system.is_open else initial
+    times, grid = np.linspace(0, float(result.pulse.duration), _TIMES), system.space
+    if not isinstance(grid, Grid):
+        labels = level_labels(_dims(system)) if labels is None else labels
+        solution = propagate(system, result.pulse, initial, times, tol=_TOL)
+        return populations(solution, labels=labels, ax=ax)
+    if isinstance(system, Ensemble):
+        worst = int(np.argmax(result.member_costs))
+        system = system[worst]
+        ax.set_title(f"member {worst}, the worst", fontsize="medium")
+    return density(propagate(system, result.pulse, initial, times, tol=_TOL), grid, ax=ax)
+
+
+def _dims(system: System) -> Sequence[int]:
+    member = system.members if isinstance(system, Ensemble) else system
+    closed = member.hamiltonian if isinstance(member, Lindbladian) else member
+    return getattr(closed, "dims", None) or [system.size]
+
+
+def _read_result(result: Any) -> Result:
+    if not isinstance(result, Result):
+        raise TypeError(
+            f"`result` cannot be a {type(result).__name__}. Pass what `optimize` or `load` returns."
+        )
+    return result
+
+
+def _scaled(*costs: np.ndarray) -> tuple[bool, Sequence[np.ndarray]]:
+    """Whether costs suit a logarithmic axis. If so, those lost in rounding sit at its size."""
+    if any(np.any(part < -1e3 * epsilon()) for part in costs):
+        return False, costs
+    return True, [np.where(part <= 0, epsilon(), part) for part in costs]
+
+
+def _read_parameters(over: Any, shape: tuple[int, ...]) -> list[np.ndarray]:
+    count = int(np.prod(shape))
+    if over is None:
+        return [np.arange(count)]
+    if not isinstance(over, Mapping) or len(over) not in (1, 2):
+        raise TypeError('`over` must name one or two parameters. Pass `{"detuning": detunings}`.')
+    parameters = [np.ravel(as_real(values, f"over[{name!r}]")) for name, values in over.items()]
+    lengths = tuple(map(len, parameters))
+    if shape not in (lengths, (np.prod(lengths),)):
+        raise ValueError(
+            f"`over` has {' by '.join(map(str, lengths))} values, but the costs have shape {shape}. "
+            "Give the values of each loop that made the members, the outer one first."
+        )
+    return parameters
