@@ -109,3 +109,53 @@ def test_bad_input(monkeypatch):
     monkeypatch.setitem(sys.modules, "qutip", None)
     with pytest.raises(ImportError, match="pip install"):
         cj.to_qutip(system, pulse)
+
+
+@pytest.fixture(params=["qutip dense", "qutip csr", "qutip dia", "dynamiqs dense", "dynamiqs dia"])
+def foreign(request):
+    """Makes a Qobj into that kind of object."""
+    library, layout = request.param.split()
+    if library == "qutip":
+        return lambda qobj: qobj.to(layout)
+    # Importing dynamiqs changes JAX's settings.
+    with warnings.catch_warnings(), jax.default_matmul_precision(None):
+        warnings.simplefilter("ignore")
+        dynamiqs = pytest.importorskip("dynamiqs")
+    layout = getattr(dynamiqs, layout)
+    return lambda qobj: dynamiqs.asqarray(qobj, layout=layout if qobj.isoper else dynamiqs.dense)
+
+
+def test_their_objects_mean_what_arrays_do_wherever_they_are_passed(foreign):
+    other = qutip.basis([2, 3], [0, 2])
+    pulse = pulses.PiecewiseConstant(VALUES, 3)
+
+    def figures(convert, convert_kets):
+        closed = cj.Hamiltonian(convert(DRIFT), [convert(control) for control in CONTROLS])
+        opened = cj.Lindbladian(closed, convert(0.3 * LOWER))
+        ket, rho, kets = convert(KET), convert(KET.proj()), convert_kets([KET, other])
+        solution = cj.propagate(closed, pulse, ket, 3, steps=12)
+        objectives = [
+            cj.objectives.StateTransfer(ket, convert(other)),
+            cj.objectives.Observable(ket, convert(CONTROLS[1])),
+            cj.objectives.Gate(convert(qutip.sigmay()), subspace=kets),
+            cj.objectives.Custom(ket, lambda final: final.ravel()[0].imag),
+        ]
+        return [
+            solution.states,
+            solution.expect(convert(MODE)),
+            cj.propagate(closed, pulse, kets, 3, steps=12).final,
+            cj.propagate(opened, pulse, rho, 3, steps=12).final,
+            closed.projected(kets).controls,
+            cj.Generator(convert(LOWER), convert(MODE)).controls,
+            jax.tree.leaves(cj.penalties.Forbidden(kets, 1.0))[1],
+            cj.cost(opened, pulse, cj.objectives.StateTransfer(rho, convert(other)), steps=12),
+            *(cj.cost(closed, pulse, objective, steps=12) for objective in objectives),
+        ]
+
+    theirs = figures(foreign, lambda kets: [foreign(ket) for ket in kets])
+    plain = figures(
+        lambda qobj: qobj.full().squeeze(), lambda kets: np.hstack([ket.full() for ket in kets])
+    )
+    for got, expected in zip(theirs, plain, strict=True):
+        np.testing.assert_allclose(got, expected, atol=1e-14, strict=True)
+    assert cj.to_qutip(cj.Hamiltonian(foreign(DRIFT))).dims == DRIFT.dims

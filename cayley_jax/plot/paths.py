@@ -26,7 +26,9 @@ class Paths(NamedTuple):
         return self.states.ndim == 4
 
     def populations(self) -> Float[np.ndarray, "members times n"]:
-        return self.states.diagonal(0, 2, 3).real if self.is_open else np.abs(self.states) ** 2
+        if self.is_open:
+            return np.real(self.states.diagonal(0, 2, 3))
+        return np.abs(self.states) ** 2
 
     def within(self, levels: Any) -> "Paths":
         """The components along some levels, given by their indices or as basis columns."""

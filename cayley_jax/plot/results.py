@@ -173,7 +173,7 @@ def _read_parameters(over: Any, shape: tuple[int, ...]) -> list[np.ndarray]:
     lengths = tuple(map(len, parameters))
     if shape not in (lengths, (np.prod(lengths),)):
         raise ValueError(
-            f"`over` has {' by '.join(map(str, lengths))} values, but the costs have shape {shape}. "
-            "Give the values of each loop that made the members, the outer one first."
+            f"The parameters in `over` have the lengths {lengths}, but the costs have shape "
+            f"{shape}. Give the values of each loop that made the members, the outer one first."
         )
     return parameters

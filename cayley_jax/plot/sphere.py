@@ -53,7 +53,7 @@ def _bloch_vectors(paths: Paths) -> Float[np.ndarray, "members times 3"]:
     states, populations = paths.states, paths.populations()
     coherence = states[..., 1, 0] if paths.is_open else states[..., 1] * states[..., 0].conj()
     z = populations[..., 0] - populations[..., 1]
-    return np.stack([2 * coherence.real, 2 * coherence.imag, z], axis=-1)
+    return np.stack([2 * np.real(coherence), 2 * np.imag(coherence), z], axis=-1)
 
 
 def _draw_sphere(ax: Any, north: int, south: int) -> None:
