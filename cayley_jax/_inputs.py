@@ -49,7 +49,7 @@ def clip(value: ArrayLike, low: ArrayLike, high: ArrayLike) -> Array:
 
 def read(value: Any, name: str) -> np.ndarray | Array:
     """Finite numbers in their own precision: a NumPy array, unless they are traced."""
-    value = _unwrap(value)
+    value = _unwrap(value, name)
     if is_single_precision() and any(map(_is_double_array, jax.tree.leaves(value))):
         _warn_of_single_precision()
     try:
@@ -137,15 +137,20 @@ def user_stacklevel() -> int:
     return next((i for i, file in enumerate(files) if not file.startswith(libraries)), 1)
 
 
-def _unwrap(value: Any) -> Any:
+def _unwrap(value: Any, name: str) -> Any:
     """The numbers inside a sparse matrix, a Qobj or a dynamiqs array.
 
     A ket comes out flat, and a list of kets as columns.
     """
+    if callable(value) and not hasattr(value, "full") and not hasattr(value, "to_jax"):
+        raise TypeError(
+            f"`{name}` must hold numbers, but holds a {type(value).__name__}. Keep constant "
+            "operators in `Hamiltonian(drift, [h1, h2])`, and their time dependence in the pulse."
+        )
     if _is_object_array(value):  # as QuTiP's `eigenstates` returns
         value = value.tolist()
     if isinstance(value, list | tuple):
-        items = [_unwrap(item) for item in value]
+        items = [_unwrap(item, name) for item in value]
         if items and all(map(_is_ket, value)) and len({item.shape for item in items}) == 1:
             return (jnp if is_traced(items) else np).stack(items, axis=-1)
         return items
@@ -155,6 +160,12 @@ def _unwrap(value: Any) -> Any:
         return value
     array = value.full() if hasattr(value, "full") else value.to_jax()
     return array[..., 0] if _is_ket(value) else array
+
+
+def is_list_of_kets(value: Any) -> bool:
+    """Of QuTiP or dynamiqs."""
+    is_list = isinstance(value, list | tuple) or _is_object_array(value)
+    return is_list and len(value) > 0 and all(map(_is_ket, value))
 
 
 def _is_object_array(value: Any) -> bool:

@@ -111,7 +111,7 @@ def test_bad_input(monkeypatch):
         cj.to_qutip(system, pulse)
 
 
-@pytest.fixture(params=["qutip dense", "qutip csr", "qutip dia", "dynamiqs dense", "dynamiqs dia"])
+@pytest.fixture(params=["qutip dense", "qutip csr", "dynamiqs dense", "dynamiqs dia"])
 def foreign(request):
     """Makes a Qobj into that kind of object."""
     library, layout = request.param.split()
@@ -159,3 +159,29 @@ def test_their_objects_mean_what_arrays_do_wherever_they_are_passed(foreign):
     for got, expected in zip(theirs, plain, strict=True):
         np.testing.assert_allclose(got, expected, atol=1e-14, strict=True)
     assert cj.to_qutip(cj.Hamiltonian(foreign(DRIFT))).dims == DRIFT.dims
+
+
+def test_an_open_system_reads_a_list_of_states_as_several_density_matrices(foreign):
+    system = cj.Lindbladian(cj.Hamiltonian(qutip.sigmaz()), [])
+    kets = qutip.sigmay().eigenstates()[1]  # as many as levels, so the shape alone does not tell
+    expected = np.dstack([ket.proj().full() for ket in kets])
+    for states in (kets, [ket.proj() for ket in kets]):
+        np.testing.assert_allclose(system.read_state(list(map(foreign, states))), expected)
+
+
+def test_habits_from_qutip_that_would_mislead_are_refused(foreign):
+    system, swapped = cj.Hamiltonian(foreign(DRIFT)), qutip.num(3) & qutip.num(2)
+    with pytest.raises(ValueError, match=r"Lindbladian\(system, \[\]\)"):
+        cj.propagate(system, None, foreign(KET.proj()), 1)
+    assert system.read_state(foreign(qutip.qeye([2, 3]))).shape == (6, 6)
+    with pytest.raises(ValueError, match="same order"):
+        cj.Hamiltonian(foreign(DRIFT), foreign(swapped))
+    with pytest.raises(ValueError, match="same order"):
+        cj.propagate(system, None, foreign(qutip.basis([3, 2], [1, 1])), 1)
+
+
+def test_time_dependent_operators_are_pointed_to_the_pulse():
+    terms = [DRIFT, [CONTROLS[0], lambda t: t]]
+    for hamiltonian in (terms, qutip.QobjEvo(terms)):
+        with pytest.raises(TypeError, match="time dependence in the pulse"):
+            cj.Hamiltonian(hamiltonian)

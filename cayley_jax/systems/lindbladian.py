@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from .._inputs import as_array, promote
+from .._inputs import as_array, is_list_of_kets, promote
 from .._memory import require_memory
 from ..operators import Liouvillian, Matrix
 from ..operators.reading import listed, read_in_numpy, stack
@@ -81,6 +81,10 @@ class Lindbladian(System):
         state, n = as_array(y0, "y0"), self.size
         if state.shape in ((n,), (n, 1)):
             return jnp.outer(state, state.conj())
+        if is_list_of_kets(y0) and len(state) == n:
+            return state[:, None] * state.conj()
+        if isinstance(y0, list | tuple) and state.ndim == 3 and hasattr(y0[0], "isket"):
+            state = jnp.moveaxis(state, 0, -1)  # a list of density matrices
         if state.shape[:2] != (n, n) or state.ndim > 3 or state.size == 0:
             raise ValueError(
                 f"`y0` has shape {state.shape}, but the system has {n} levels. Pass a ket of "

@@ -36,7 +36,7 @@ class LinearSystem(System):
                     f"{matrices[0].shape}. Extend each operator to the whole space, with `kron`."
                 )
         self.drift, self.controls = _split(stack(matrices))
-        self.dims = next(filter(None, map(_dims_of, [drift, *given.values()])), None)
+        self.dims = _common_dims([drift, *given.values()])
         self._space = _space
 
     @property
@@ -54,6 +54,16 @@ class LinearSystem(System):
     @property
     def space(self) -> Space | None:
         return self._space
+
+    def read_state(self, y0: Any) -> Inexact[Array, "n *columns"]:
+        state = super().read_state(y0)
+        if hasattr(y0, "isket") and _is_density_matrix(state):
+            raise ValueError(
+                "`y0` is a density matrix, but `system` is closed. Pass a ket, or wrap the system "
+                "as `Lindbladian(system, [])`."
+            )
+        _common_dims([y0], self.dims)
+        return state
 
     def operators(self) -> Matrix:
         """The drift, then the controls, as one stack."""
@@ -157,6 +167,25 @@ def _split(operators: Matrix, axis: int = 0) -> tuple[Any, Any]:
     parts = (operators[*before, part].map(promote) for part in (0, slice(1, None)))
     drift, controls = (part.matrix if isinstance(part, Dense) else part for part in parts)
     return drift, controls
+
+
+def _is_density_matrix(state: Array) -> bool:
+    if is_traced(state) or state.shape != (len(state), len(state)) or len(state) == 1:
+        return False
+    matrix = np.asarray(state)
+    is_positive = np.allclose(matrix, matrix.conj().T) and matrix.diagonal().real.min() >= 0
+    return bool(is_positive and np.isclose(matrix.trace(), 1) and np.linalg.norm(matrix) < 1.001)
+
+
+def _common_dims(objects: list[Any], known: Any = None) -> tuple[int, ...] | None:
+    """Of QuTiP's or dynamiqs's objects. Those of one subsystem say nothing against the others."""
+    found = sorted(set(filter(None, [known, *map(_dims_of, objects)])), key=len, reverse=True)
+    if len(found) > 1 and len(found[1]) > 1:
+        raise ValueError(
+            f"The dims {found[0]} and {found[1]} both occur in the input. Put the subsystems "
+            "in the same order in every tensor product."
+        )
+    return found[0] if found else None
 
 
 def _dims_of(operator: Any) -> tuple[int, ...] | None:
