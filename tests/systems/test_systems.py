@@ -31,7 +31,7 @@ def test_a_list_of_kets_is_a_list_of_columns():
     kets = pytest.importorskip("qutip").sigmay().eigenstates()[1]
     columns = np.hstack([ket.full() for ket in kets])
     for given in (kets, list(kets)):
-        np.testing.assert_allclose(cj.objectives.Gate(X, given).basis, columns)
+        np.testing.assert_allclose(cj.objectives.Gate(X, given).initial_state(2), columns)
 
 
 def test_rounding_in_an_operator_is_removed():
