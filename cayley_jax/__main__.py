@@ -14,6 +14,7 @@ from . import models
 from .control import Result, optimize
 from .plot.states import level_labels
 from .pulses import PiecewiseConstant
+from .schemes import Cayley6, Scheme
 
 
 class _Command(NamedTuple):
@@ -22,6 +23,7 @@ class _Command(NamedTuple):
     goal: float
     sample_time: float = 0.01  # so short that the samples of a smooth pulse keep its fidelity
     levels: int | None = None
+    scheme: Scheme | None = None
     tol: float | None = None
 
 
@@ -35,6 +37,7 @@ _COMMANDS = {
         goal=1e-4,
         sample_time=0.002,
         levels=32,
+        scheme=Cayley6(degree=8),  # the steps are set by the energies, not by the pulse
         tol=1e-5,
     ),
 }
@@ -53,6 +56,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         *problem,
         goal=command.goal,
         levels=command.levels,
+        scheme=command.scheme,
         tol=command.tol,
         progress=sys.stderr.isatty(),
     )

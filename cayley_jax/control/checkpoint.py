@@ -13,7 +13,8 @@ import optax
 from . import archive
 from .descent import DEFAULT_OPTIMIZER, Point, fresh_state, update
 from .fingerprint import behave_alike, behaviour, data_digest
-from .run import Progress, Run
+from .progress import Progress, Resolution
+from .run import Run
 
 # A save comes after this many seconds, and after this many times as long as the last one took.
 _PAUSE, _PAUSE_FACTOR = 1.0, 20
@@ -39,7 +40,7 @@ class Checkpoint:
             self.save()
 
     def save(self) -> None:
-        if self._path is None:
+        if self._path is None or jax.process_index() > 0:  # all hosts have the same progress
             return
         began = time.monotonic()
         arrays: dict[str, Any] = dict(self._probes)
@@ -122,7 +123,7 @@ def _trial_run(optimizer: optax.GradientTransformation, size: int) -> jax.Array:
 def _blank(run: Run) -> Progress:
     x = run.whole.coordinates.start
     point = Point(x, x[0], x, fresh_state(run.settings.optimizer, x))
-    return Progress(point, x, 0.0, np.zeros(1), 0, 0, 0, 0.0)
+    return Progress(point, x, 0.0, np.zeros(1), Resolution(0, 0), 0, 0.0)
 
 
 def _like(blank: Any, saved: np.ndarray) -> Any:

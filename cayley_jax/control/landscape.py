@@ -57,6 +57,9 @@ class Landscape(eqx.Module):
         states = flow.advance(grid, flow.initial, flow.scheme.quadrature).states
         return self.scores(pulse, flow.unpack(states)).total
 
+    def pulse(self, x: Float[Array, " size"]) -> Pulse:
+        return _pulse_at(self.coordinates, x)
+
     def flow(self, pulse: Pulse) -> DrivenFlow:
         return DrivenFlow(self.system, pulse, self.initial, self.scheme, self.adjoint, self.engine)
 
@@ -89,3 +92,6 @@ class Landscape(eqx.Module):
         if basis is None:
             return states
         return jax.vmap(jax.vmap(lambda y: transformed(y, basis, self.system.is_open)))(states)
+
+
+_pulse_at = eqx.filter_jit(Coordinates.pulse)

@@ -12,7 +12,7 @@ import optax
 from .._inputs import ENABLE_X64, as_count, as_float, is_traced, user_stacklevel
 from ..propagation.driven import vectorised
 from ..propagation.edges import check_edges
-from ..propagation.search import MAX_STEPS, read_tolerance
+from ..propagation.search import MAX_STEPS, default_tolerance, read_tolerance
 from ..pulses import Pulse
 from ..schemes import Scheme
 from ..systems import System
@@ -25,8 +25,9 @@ from .fingerprint import program_digest
 from .landscape import Landscape
 from .objectives import Objective
 from .penalties import Duration, Penalty, Rule, read_penalties
+from .progress import Outcome, Progress, Settings, Stop
 from .result import Result
-from .run import Outcome, Progress, Run, Settings, Stop
+from .run import Run
 from .verdict import is_too_fine, verdict
 
 Callback = Callable[[int, Pulse, float], Any]
@@ -73,8 +74,9 @@ def optimize(
         duration_bounds: `(low, high)` lets the duration vary, by stretching the pulse.
         levels: searches on this many of the drift's lowest levels, and on more where the whole
             system shows that they are too few.
-        steps: fixes the optimiser's time grid, which otherwise is refined as the pulse needs.
-        tol: the error of the final state from which `result.cost` is computed.
+        steps: the optimiser's time grid, which then is refined only if it falsifies the cost.
+        tol: the error of the final state from which `result.cost` is computed. One too loose
+            to confirm the goal is lowered.
         checkpoint: a file to keep the search in, about once a second, and to resume it from.
         callback: `callback(iteration, pulse, cost)` follows each update, with the cost as in
             `result.history`. If it returns True, the search stops.
@@ -90,15 +92,16 @@ def optimize(
         )
     if callback is not None and not callable(callback):
         raise TypeError(f"`callback` cannot be {callback!r}. Pass `f(iteration, pulse, cost)`.")
+    has_goal, goal = goal is not None, _read_goal(goal)
     settings = Settings(
-        goal=_read_goal(goal),
-        has_goal=goal is not None,
-        stops_at_goal=not terms and (objective.is_infidelity or goal is not None),
+        goal=goal,
+        has_goal=has_goal,
+        stops_at_goal=not terms and (objective.is_infidelity or has_goal),
         max_iterations=as_count(max_iterations, "max_iterations", least=0),
         optimizer=read_optimizer(optimizer),
         steps=None if steps is None else as_count(steps, "steps"),
         levels=None if levels is None else as_count(levels, "levels", least=2),
-        tol=read_tolerance(tol),
+        tol=min(read_tolerance(tol), _loosest_tol(goal, system, objective)),
         max_steps=as_count(max_steps, "max_steps"),
     )
 
@@ -120,7 +123,7 @@ def optimize(
 
     runs = [run_from(guess) for guess in guesses]
     outcomes = _run_all(runs, Checkpoint(checkpoint, runs), callback, progress)
-    return _best_result(outcomes, runs[0].whole, settings)
+    return _best_result(outcomes, runs[0])
 
 
 def _run_all(
@@ -131,10 +134,6 @@ def _run_all(
         label = "optimize" if len(runs) == 1 else f"optimize, start {start + 1} of {len(runs)}"
         try:
             outcome = _run_one(run, start, checkpoint, callback, label if shown else None)
-        except KeyboardInterrupt:  # before this start had anything to show
-            if not outcomes:
-                raise
-            break
         finally:
             checkpoint.save()
         outcomes.append(outcome)
@@ -155,14 +154,16 @@ def _run_one(
             show(progress.iterations, progress.best_value)
             if callback is None or progress is resumed or progress.iterations == 0:
                 return False
-            pulse, cost = run.pulse(progress.point.x), float(progress.history[-1])
+            pulse, cost = run.whole.pulse(progress.point.x), float(progress.history[-1])
             answer = callback(progress.iterations, pulse, cost)
-            return getattr(answer, "dtype", type(answer)) == np.dtype(bool) and bool(answer)
+            return (answer.item() if getattr(answer, "shape", None) == () else answer) is True
 
         return run.finish(resumed, watch)
 
 
-def _best_result(outcomes: list[Outcome], whole: Landscape, settings: Settings) -> Result:
+def _best_result(outcomes: list[Outcome], run: Run) -> Result:
+    whole, settings = run.whole, run.settings
+
     def rank(outcome: Outcome) -> tuple[bool, bool, float]:
         converged, _ = verdict(outcome, whole, settings)
         total = np.nan_to_num(outcome.verified.scores.total, nan=math.inf)
@@ -170,7 +171,8 @@ def _best_result(outcomes: list[Outcome], whole: Landscape, settings: Settings) 
 
     best = min(outcomes, key=rank)
     pulse, scores, report, passage, _ = best.verified
-    check_edges(whole.system, passage)
+    if passage is not None:
+        check_edges(whole.system, passage)
     figures: dict[str, Any] = {name: a if a.ndim else float(a) for name, a in report.items()}
     converged, message = verdict(best, whole, settings)
     return Result(
@@ -183,9 +185,9 @@ def _best_result(outcomes: list[Outcome], whole: Landscape, settings: Settings) 
         member_costs=scores.member_costs,
         penalties=np.array(scores.penalties, float),
         start_costs=np.array([outcome.verified.scores.cost for outcome in outcomes]),
-        steps=best.steps,
-        levels=best.levels,
-        engine=best.engine,
+        steps=best.resolution.steps,
+        levels=best.resolution.levels,
+        engine=run.referee.engine(best.resolution),
         system=whole.system,
         objective=whole.objective,
         **figures,
@@ -207,6 +209,14 @@ def _read_guesses(system: Any, pulse: Any, objective: Any) -> list[Pulse]:
     if system.control_count == 0:
         raise ValueError("`system` has no controls. Pass them, as in `Hamiltonian(drift, [x, y])`.")
     return guesses
+
+
+def _loosest_tol(goal: float, system: System, objective: Objective) -> float:
+    """The error of the state that moves an infidelity at the goal by about a tenth."""
+    if not objective.is_infidelity:
+        return math.inf
+    goal = max(goal, 0)
+    return max(math.sqrt(goal) / 20 if system.is_unitary else goal / 10, default_tolerance())
 
 
 def _read_goal(goal: float | None) -> float:

@@ -2,7 +2,7 @@
 
 from .._inputs import is_single_precision
 from .landscape import Landscape
-from .run import Outcome, Settings, Stop
+from .progress import Outcome, Settings, Stop
 
 _GO_ON = "Pass `result.pulse` as the guess to go on."
 _REASONS = {
@@ -20,6 +20,7 @@ _REASONS = {
         "check that your functions are differentiable, as `sqrt` and `norm` are not at zero."
     ),
 }
+_STUCK = Stop.STALLED, Stop.STATIONARY
 
 
 def verdict(outcome: Outcome, landscape: Landscape, settings: Settings) -> tuple[bool, str]:
@@ -33,33 +34,33 @@ def verdict(outcome: Outcome, landscape: Landscape, settings: Settings) -> tuple
             "The cost is negative, so the state has grown. A `Generator` takes -1j times an "
             "energy operator; a `Hamiltonian` takes the operator itself."
         )
-    settled = outcome.stop is Stop.STALLED
+    settled, reason = outcome.stop is Stop.STALLED, _reason(outcome, landscape, settings)
     if not (is_infidelity or settings.has_goal):
         # The default goal is no measure of a cost that can be negative, until that has settled.
         if not settled:
-            return False, _reason(outcome, settings)
+            return False, reason
         advice = "" if cost <= goal else " Pass `goal` to say what counts as converged."
         return bool(cost <= goal), f"Settled at a local minimum, with a cost of {cost:.6g}.{advice}"
     if cost <= goal:
         caveat = ", as far as single precision can tell" if is_too_fine(goal) else ""
         if settings.stops_at_goal or settled:
             return True, f"Reached the goal of {goal:g}{caveat}."
-        return True, f"Reached the goal of {goal:g}{caveat}. {_reason(outcome, settings)}"
+        return True, f"Reached the goal of {goal:g}{caveat}. {reason}"
     penalties = sum(verified.scores.penalties)
     if penalties > 0 and (settled or (outcome.stop is Stop.ITERATIONS and penalties > cost - goal)):
-        lead = "The search has stalled." if settled else _reason(outcome, settings)
+        lead = "The search has stalled." if settled else reason
         return False, (
             f"{lead} The penalties, at {penalties:.2e}, may hold the cost of {cost:.2e} above the "
             "goal: lower their weights, and start from `result.pulse`."
         )
-    return False, _reason(outcome, settings)
+    return False, reason
 
 
 def is_too_fine(goal: float) -> bool:
     return is_single_precision() and 0 < goal < 1e-4
 
 
-def _reason(outcome: Outcome, settings: Settings) -> str:
+def _reason(outcome: Outcome, landscape: Landscape, settings: Settings) -> str:
     exhausted = f"Stopped at `max_iterations={settings.max_iterations}`. {_GO_ON}"
     reason, total = _REASONS.get(outcome.stop, exhausted), outcome.verified.scores.total
     if settings.steps is not None and abs(total - outcome.seen) > abs(total) / 10:
@@ -67,4 +68,6 @@ def _reason(outcome: Outcome, settings: Settings) -> str:
             f" The optimiser saw a cost of {outcome.seen:.2e}: its time grid is too coarse. Raise "
             "`steps`, or leave it out."
         )
+    if (levels := outcome.resolution.levels) < landscape.system.size and outcome.stop in _STUCK:
+        reason += f" The optimiser saw only {levels} levels, so try raising `levels` too."
     return reason

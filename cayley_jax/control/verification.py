@@ -12,6 +12,7 @@ from ..propagation.refusals import ToleranceError
 from ..propagation.search import Search
 from ..pulses import Pulse
 from ..pulses.filtered import with_filters_checked
+from .evaluation import weights_of
 from .landscape import Landscape, Scores
 
 
@@ -19,7 +20,7 @@ class Verified(NamedTuple):
     pulse: Pulse
     scores: Scores
     report: dict[str, Any]
-    passage: Passage
+    passage: Passage | None
     refusal: ToleranceError | None  # why the error could not be brought within `tol`
 
 
@@ -48,6 +49,14 @@ def verify(landscape: Landscape, pulse: Pulse, accuracy: Accuracy) -> Verified:
         passage, refusal = flow.traverse(grid), error
     scores, report = jax.device_get(_assess(landscape, pulse, flow.unpack(passage.states)))
     return Verified(pulse, scores, report, passage, refusal)
+
+
+def unverified(landscape: Landscape, pulse: Pulse) -> Verified:
+    """What is left of a verification that the user has interrupted."""
+    member_costs = np.full(weights_of(landscape.system).shape, np.nan)
+    scores = Scores(np.nan, member_costs, (np.nan,) * len(landscape.penalties))
+    refusal = ToleranceError("Interrupted. Pass `result.pulse` to `cost`, or go on from it.")
+    return Verified(pulse, scores, {}, None, refusal)
 
 
 def _with_filters_checked(pulse: Pulse) -> tuple[Pulse, ToleranceError | None]:

@@ -1,0 +1,63 @@
+"""What a search is asked for, where it stands, and how it ended."""
+
+import enum
+from typing import NamedTuple
+
+import numpy as np
+import optax
+from jaxtyping import Array, Float
+
+from .descent import Point
+from .verification import Verified
+
+
+class Settings(NamedTuple):
+    goal: float
+    has_goal: bool  # of the user's choosing
+    stops_at_goal: bool
+    max_iterations: int
+    optimizer: optax.GradientTransformation
+    steps: int | None
+    levels: int | None
+    tol: float
+    max_steps: int
+
+
+class Resolution(NamedTuple):
+    """How finely the optimiser sees the problem."""
+
+    steps: int
+    levels: int
+
+
+class Progress(NamedTuple):
+    """All that the rest of a run depends on. It is replaced whole, so it is never half updated."""
+
+    point: Point
+    best: Float[Array, " size"]
+    best_value: float
+    history: Float[np.ndarray, " iterations+1"]
+    resolution: Resolution
+    since: int  # the first entry of `history` that is from this resolution
+    target: float  # the value at which to verify again, once the goal itself has proved too high
+
+    @property
+    def iterations(self) -> int:
+        return len(self.history) - 1
+
+
+class Stop(enum.Enum):
+    GOAL = enum.auto()
+    ITERATIONS = enum.auto()
+    STALLED = enum.auto()
+    STATIONARY = enum.auto()
+    NOT_FINITE = enum.auto()
+    INTERRUPTED = enum.auto()
+
+
+class Outcome(NamedTuple):
+    verified: Verified
+    stop: Stop
+    history: Float[np.ndarray, " iterations+1"]
+    seen: float  # the best value, as the optimiser saw it
+    resolution: Resolution
