@@ -17,13 +17,19 @@ def display(label: str | None, total: int) -> Iterator[Show]:
 
     Without a `label` it shows nothing.
     """
-    in_notebook = "ipykernel" in sys.modules
+    in_notebook = _in_notebook()
     if label is None or sys.stderr is None:
         yield lambda iteration, cost: None
     elif in_notebook or sys.stderr.isatty():
         yield from _bar(label, total, in_notebook)
     else:
         yield from _lines(label, total)
+
+
+def _in_notebook() -> bool:
+    """Some libraries import the kernel's package in scripts too, so look for a running kernel."""
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return hasattr(shell, "kernel")
 
 
 def _bar(label: str, total: int, in_notebook: bool) -> Iterator[Show]:

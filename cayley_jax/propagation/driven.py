@@ -114,7 +114,8 @@ def vectorised(pulse: Any, system: System) -> Callable[[Any], Float[Array, "*tim
     if amplitudes != system.control_count:
         raise ValueError(
             f"`pulse` gives {amplitudes} amplitudes, but `system` has {system.control_count} "
-            "controls. Give one for each; a pulse's array has the shape (count, controls)."
+            "controls. Give one for each; a pulse's array has the shape (count, controls), so "
+            "transpose one that has a row for each control."
         )
     return sample
 

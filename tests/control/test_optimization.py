@@ -1,162 +1,311 @@
+import os
+import signal
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
 
 import cayley_jax as cj
-from cayley_jax.control.coordinates import Coordinates
-from cayley_jax.pulses import BSpline, Function, PiecewiseConstant, SineSeries
-from tests.support import X, Y, Z, dop853, in_numpy
+from cayley_jax.control.referee import Referee
+from cayley_jax.objectives import Gate, Observable, StateTransfer
+from cayley_jax.pulses import BSpline, Function, PiecewiseConstant
+from tests.control.reference import (
+    COEFFICIENTS,
+    HADAMARD,
+    QUBIT,
+    SPLINE,
+    anharmonic,
+    expectations,
+    optimize,
+    true_cost,
+)
+from tests.support import UP, X, Y, Z
 
-SYSTEM = cj.Hamiltonian(Z / 2, [X / 2, Y / 2])
-HADAMARD = cj.objectives.Gate((X + Z) / np.sqrt(2))
-GUESS = 0.1 * np.random.default_rng(0).uniform(0, 1, (6, 2))
+ADAM = optax.adam(0.05)
+BACKTRACKING = optax.chain(optax.sgd(1.0), optax.scale_by_backtracking_linesearch(20))
 
 
-def optimize(pulse, system=SYSTEM, **options):
-    return cj.optimize(system, pulse, HADAMARD, progress=False, **options)
-
-
-def true_cost(system, pulse, objective):
-    y0, knots = objective.initial_state(system.size), np.asarray(pulse.knots())
-    final = dop853(system, in_numpy(pulse), y0, knots[[0, -1]], knots, rtol=1e-12)[-1]
-    ideal = np.asarray(y0) @ np.asarray(objective.target)
-    return 1 - abs(np.vdot(ideal, final)) ** 2 / len(objective.target) ** 2
-
-
-def test_cnot():
-    problem = cj.models.cnot()
-    result = cj.optimize(*problem, progress=False)
-    assert result.converged
-    assert result.cost <= 1e-6
-    assert np.abs(result.pulse(np.linspace(0, 100, 10_001))).max() <= 2 * np.pi * 0.08
-    assert result.cost == pytest.approx(
-        true_cost(problem.system, result.pulse, problem.objective), abs=1e-9
-    )
+def spline(coefficients, duration=6.0, bound=1.0):
+    return BSpline(coefficients, duration, (-bound, bound))
 
 
 @pytest.mark.parametrize(
     ("optimizer", "engine"),
     [
-        (optax.lbfgs(), "scan"),
-        (optax.adam(0.05), "native"),
-        (optax.chain(optax.sgd(1.0), optax.scale_by_backtracking_linesearch(20)), "native"),
+        pytest.param(None, "auto", id="default"),
+        pytest.param(ADAM, "auto", id="adam"),
+        pytest.param(BACKTRACKING, "auto", id="backtracking"),
+        pytest.param(optax.lbfgs(), "scan", id="scan", marks=pytest.mark.slow),
     ],
-    ids=["lbfgs", "adam", "backtracking"],
 )
 def test_any_optimizer(optimizer, engine):
-    guess = BSpline(GUESS, 6, bounds=(-1, 1))
-    result = optimize(guess, optimizer=optimizer, engine=engine)
-    assert (result.converged, result.engine, type(result.pulse)) == (True, engine, BSpline)
+    result = optimize(optimizer=optimizer, engine=engine)
+    assert (result.converged, type(result.pulse)) == (True, BSpline)
+    assert result.engine == ("native" if engine == "auto" else engine)
     assert len(result.history) == result.iterations + 1
-    assert result.history[0] == pytest.approx(true_cost(SYSTEM, guess, HADAMARD), abs=1e-3)
-    assert result.cost == pytest.approx(true_cost(SYSTEM, result.pulse, HADAMARD), abs=1e-9)
+    assert result.history[0] == pytest.approx(true_cost(QUBIT, SPLINE), abs=1e-3)
+    assert result.cost == pytest.approx(true_cost(QUBIT, result.pulse), abs=1e-9)
 
 
-def test_coordinates_keep_every_kind_of_bound():
-    low, high = np.array([[-1, 0.5, -np.inf, -np.inf, 2], [0.3, np.inf, 1, np.inf, 2]])
-    values = np.array([[0.1, 0.7, -3, 5, 2], [0.3, 0.5, 1, 0, 2]])
-    guess = PiecewiseConstant(values, 3, (low, high))
-    coordinates = Coordinates(guess, np.ones(5), None)
-    start = coordinates.pulse(coordinates.start).values
-    np.testing.assert_allclose(start[0], values[0])
-    np.testing.assert_allclose(start[1], values[1], atol=2e-3)
-    for x in 10 * np.random.default_rng(0).normal(size=(50, 10)):
-        moved = coordinates.pulse(x).values
-        assert np.all((low <= moved) & (moved <= high))
+def test_new_values_compile_nothing():
+    def solve(scale):
+        system = cj.Hamiltonian(scale * Z / 2, [scale * X / 2, Y / 2])
+        guess = spline(scale * COEFFICIENTS, 6 * scale, bound=scale)
+        gate = Gate(np.cos(scale) * X + np.sin(scale) * Z)
+        result = optimize(guess, system, gate, goal=1e-6 / scale, max_iterations=int(90 * scale))
+        assert result.converged
+        assert cj.cost(system, result.pulse, gate) == pytest.approx(result.cost, abs=1e-10)
+
+    def listen(event, duration, **_):
+        events.append(event)
+
+    events = []
+    solve(1.0)
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        solve(1.3)
+        before = sum("backend_compile" in event for event in events)
+        jax.jit(lambda x: x + 1)(1.0)  # which shows that the listener hears
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    assert (before, sum("backend_compile" in event for event in events)) == (0, 1)
 
 
 def test_a_guess_on_its_bounds_can_leave_them():
-    assert optimize(PiecewiseConstant(np.ones((6, 2)), 6, bounds=(0, 1))).converged
+    guess = PiecewiseConstant(np.ones(10), 5, (-1, 1))
+    result = optimize(guess, cj.Hamiltonian(0 * Z, [X / 2]), Gate(X))
+    assert result.converged
+    np.testing.assert_allclose(result.pulse.values, np.pi / 5, atol=1e-3)
+
+
+def test_a_guess_that_left_its_bounds_is_refused():
+    with pytest.raises(ValueError, match="exceed `bounds`"):
+        optimize(eqx.tree_at(lambda p: p.coefficients, SPLINE, COEFFICIENTS + 2))
 
 
 def test_units_do_not_change_the_course():
-    plain = optimize(SineSeries(GUESS, 6))
-    system = cj.Hamiltonian(1e9 * Z / 2, [X / 2, Y / 2])
-    si = optimize(SineSeries(1e9 * GUESS, 6e-9), system)
-    np.testing.assert_allclose(si.history, plain.history, atol=1e-9)
+    si = optimize(spline(1e9 * COEFFICIENTS, 6e-9, 1e9), cj.Hamiltonian(1e9 * Z / 2, QUBIT.controls))
+    np.testing.assert_allclose(si.history, optimize().history, atol=1e-9)
+
+
+def gaussian(params, t):
+    return params["height"] * jnp.exp(-((t / params["width"] - 3) ** 2))
 
 
 @pytest.mark.parametrize("unit", [1, 1e9])
 def test_the_parameters_of_a_function(unit):
-    def gaussian(params, t):
-        return params["height"] * jnp.exp(-(((t - 3 / unit) / params["width"]) ** 2))
-
     guess = Function(gaussian, {"height": 1.5 * unit, "width": 1 / unit}, 6 / unit)
-    system, flip = cj.Hamiltonian(0 * Z, [X / 2]), cj.objectives.Gate(X)
-    result = cj.optimize(system, guess, flip, goal=1e-12, progress=False)
+    result = optimize(guess, cj.Hamiltonian(0 * Z, [X / 2]), Gate(X), goal=1e-12)
     times = np.linspace(0, 6 / unit, 9001)
     assert abs(np.cos(np.trapezoid(result.pulse(times)[:, 0], times) / 2)) < 2e-6
     assert 0.5 < result.pulse.params["width"] * unit < 2
 
 
-def test_the_result_is_never_worse_than_the_guess():
-    system, flip = cj.Hamiltonian(0 * Z, [X / 2]), cj.objectives.Gate(X)
+@pytest.mark.slow
+def test_a_function_whose_variables_changed_is_compiled_again():
+    def shaped(params, t):
+        return gain * gaussian(params, t)
+
+    guess = Function(shaped, {"height": 1.5, "width": 1.0}, 6)
+    for gain in (1, 0.5):  # noqa: B007
+        assert optimize(guess, cj.Hamiltonian(0 * Z, [X / 2]), Gate(X)).converged
+
+
+def test_a_pulse_that_is_too_short_does_not_converge():
+    system = cj.Hamiltonian(0 * Z, [X / 2])
+    result = optimize(PiecewiseConstant(np.full(10, 0.5), 2, (-1, 1)), system, Gate(X))
+    assert not result.converged
+    assert "stalled" in result.message
+    assert result.cost == pytest.approx(np.cos(1) ** 2, abs=1e-9)
+
+    # The search starts inside the bounds, but its result is never worse than the guess.
     for duration, converged in ((np.pi, True), (3.0, False)):
         guess = PiecewiseConstant(np.ones(10), duration, (-1, 1))
-        result = cj.optimize(system, guess, flip, max_iterations=0, progress=False)
+        result = optimize(guess, system, Gate(X), max_iterations=0)
         assert result.converged == converged
         assert result.cost == pytest.approx(np.cos(duration / 2) ** 2, abs=1e-12)
 
 
-def test_a_guess_that_left_its_bounds_is_refused():
-    guess = eqx.tree_at(lambda p: p.values, PiecewiseConstant(GUESS, 6, (-1, 1)), GUESS + 2)
-    with pytest.raises(ValueError, match="exceed `bounds`"):
-        optimize(guess)
-
-
+@pytest.mark.slow
 def test_a_line_search_that_does_not_have_the_last_word():
-    optimizer = optax.chain(optax.lbfgs(), optax.clip(0.01))
-    result = optimize(SineSeries(GUESS, 6), optimizer=optimizer, max_iterations=3)
+    result = optimize(optimizer=optax.chain(optax.lbfgs(), optax.clip(0.01)), max_iterations=3)
     assert result.history.min() == pytest.approx(result.cost, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_growing_state_is_not_success():
-    growing = cj.Generator(X + Z, [X, Y])
-    result = optimize(SineSeries(GUESS, 2), growing)
+    result = optimize(spline(COEFFICIENTS, 2), cj.Generator(X + Z, [X, Y]))
     assert not result.converged
     assert "has grown" in result.message
 
 
 def test_a_guess_that_cannot_be_verified_is_refused_at_once():
     with pytest.raises(cj.ToleranceError, match="units"):
-        optimize(SineSeries(GUESS, 6), cj.Hamiltonian(5e9 * Z, [X, Y]))
+        optimize(system=cj.Hamiltonian(5e9 * Z, [X, Y]))
 
 
-def test_a_coarse_grid_cannot_fake_convergence():
-    result = optimize(SineSeries(GUESS, 6), steps=3, scheme=cj.schemes.CFCT())
-    assert result.history.min() < 1e-6
-    assert not result.converged
-    assert result.cost == pytest.approx(true_cost(SYSTEM, result.pulse, HADAMARD), abs=1e-7)
-    assert "Raise `steps`" in result.message
+def test_an_exploited_grid_is_refined():
+    guess = spline(COEFFICIENTS, 12, bound=3)
+    result = optimize(guess, steps=1)
+    first_claim = np.argmax(result.history <= 1e-6)
+    assert 0 < first_claim < result.iterations
+    assert result.steps > 5
+    assert result.converged
+    assert true_cost(QUBIT, result.pulse) <= 1e-6
+
+    cut_short = optimize(guess, steps=1, max_iterations=first_claim)
+    assert not cut_short.converged
+    assert cut_short.cost == pytest.approx(true_cost(QUBIT, cut_short.pulse), abs=1e-9)
+
+
+def test_steps_that_suffice_are_kept():
+    assert optimize(steps=20).steps == 20
 
 
 def test_the_grid_follows_a_growing_pulse():
-    system, guess = cj.Hamiltonian(Z / 100, [X, Y]), SineSeries(1e-3 * GUESS, 6)
-    result = optimize(guess, system, goal=1e-10, scheme=cj.schemes.CFCT())
+    system, guess = cj.Hamiltonian(Z / 100, [X, Y]), spline(1e-3 * COEFFICIENTS, bound=3)
+    options = {"goal": 1e-10, "scheme": cj.schemes.CFCT()}
+    result = optimize(guess, system, **options)
+    assert result.steps > optimize(guess, system, max_iterations=0, **options).steps
     assert result.converged
-    assert true_cost(system, result.pulse, HADAMARD) < 1.1e-10
+    assert true_cost(system, result.pulse) < 1.1e-10
 
 
-def test_every_stop_gives_its_reason(capsys):
-    result = cj.optimize(SYSTEM, SineSeries(GUESS, 6), HADAMARD, max_iterations=2)
+def test_a_loose_tol_cannot_fake_convergence():
+    result = optimize(spline(COEFFICIENTS, 12, bound=3), tol=0.5, goal=1e-8)
+    assert result.converged
+    assert result.cost == pytest.approx(true_cost(QUBIT, result.pulse), abs=1e-9)
+
+
+def test_every_stop_gives_its_reason():
+    result = optimize(max_iterations=2)
     assert (result.iterations, result.converged) == (2, False)
     assert "max_iterations=2" in result.message
-    assert "optimize" in capsys.readouterr().err
 
-    flat = SineSeries(0 * GUESS, 6)
-    result = cj.optimize(SYSTEM, flat, cj.objectives.Gate(X), progress=False)
+    result = optimize(spline(0 * COEFFICIENTS), objective=Gate(X))
+    assert (result.iterations, result.converged) == (0, False)
     assert "gradient is zero at the guess" in result.message
 
-    result = optimize(SineSeries(GUESS, 6), optimizer=optax.sgd(np.inf))
-    assert "NaN" in result.message
-    np.testing.assert_allclose(result.pulse.coefficients, GUESS)
+    result = optimize(optimizer=optax.sgd(np.inf))
+    assert "non-finite" in result.message
+    np.testing.assert_allclose(result.pulse.coefficients, COEFFICIENTS)
 
-    def interrupt(iteration, pulse, cost):
-        if iteration == 3:
-            raise KeyboardInterrupt
 
-    result = optimize(SineSeries(GUESS, 6), optimizer=optax.adam(0.1), callback=interrupt)
+def test_an_observable_is_lowered_until_it_settles():
+    result = optimize(objective=Observable(UP, X + 0.5 * np.eye(2)))
+    assert result.converged
+    assert "Settled" in result.message
+    assert result.cost == pytest.approx(-0.5, abs=1e-8)
+    assert expectations(QUBIT, result.pulse, UP, X) == pytest.approx(-1, abs=1e-8)
+
+    for goal, converged in ((-0.9, True), (-1.1, False)):
+        assert optimize(objective=Observable(UP, X), goal=goal).converged == converged
+
+
+def test_several_starts():
+    hopeless = spline(0.1 * COEFFICIENTS, bound=0.01)
+    result = optimize([hopeless, SPLINE, hopeless])
+    assert result.converged
+    assert len(result.start_costs) == 2
+    assert result.start_costs[0] > 0.1
+    np.testing.assert_array_equal(result.history, optimize().history)
+
+    result = optimize([SPLINE.randomized(seed) for seed in range(4)], max_iterations=1)
+    assert len(set(result.start_costs)) == 4
+    assert result.cost == result.start_costs.min()
+    assert result.cost == pytest.approx(true_cost(QUBIT, result.pulse), abs=1e-7)
+
+
+def test_a_callback_sees_each_iterate_and_may_stop_the_search():
+    def callback(iteration, pulse, cost):
+        seen.append((iteration, pulse, cost))
+        return jnp.array(True) if iteration == 3 else ["as from a plot"]
+
+    seen = []
+    result = optimize(callback=callback)
+    iterations, pulses, costs = zip(*seen, strict=True)
+    assert (iterations, result.iterations) == ((1, 2, 3), 3)
+    np.testing.assert_array_equal(costs, result.history[1:])
+    assert costs[1] == pytest.approx(true_cost(QUBIT, pulses[1]), abs=1e-4)
+
+
+def test_ctrl_c_returns_the_best_pulse_so_far():
+    def press(iteration, pulse, cost):
+        if iteration == 25:
+            os.kill(os.getpid(), signal.SIGINT)
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        result = optimize([SPLINE, SPLINE], optimizer=ADAM, callback=press)
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert (result.converged, result.iterations, len(result.start_costs)) == (False, 25, 1)
     assert "Interrupted" in result.message
+    assert result.history.min() < result.history[-1]
     assert result.cost == pytest.approx(result.history.min(), abs=1e-4)
+
+
+@pytest.mark.parametrize("stage", ["first_resolution", "verify_best"])
+def test_ctrl_c_before_the_cost_is_known_still_returns_a_pulse(stage, monkeypatch):
+    def press(*_):
+        raise KeyboardInterrupt
+
+    expected = SPLINE if stage == "first_resolution" else optimize(max_iterations=3).pulse
+    monkeypatch.setattr(Referee, stage, press)
+    result = optimize(max_iterations=3)
+    assert np.isnan(result.cost)
+    assert not result.converged
+    assert "could not be verified. Interrupted" in repr(result)
+    np.testing.assert_array_equal(result.pulse.coefficients, expected.coefficients)
+
+
+@pytest.mark.slow
+def test_too_few_levels_are_noticed():
+    system, up = anharmonic(12)[0], StateTransfer(np.eye(12)[0], np.eye(12)[1])
+    result = optimize(system=system, objective=up, levels=2)
+    assert result.history[:-5].min() < 1e-6  # on two levels
+    assert 2 < result.levels < 12
+    assert result.converged
+    truth = 1 - expectations(system, result.pulse, np.eye(12)[0], np.diag(np.eye(12)[1]))
+    assert result.cost == pytest.approx(truth[0], abs=1e-9)
+
+
+@pytest.mark.slow
+def test_a_target_beyond_the_levels_is_explained():
+    beyond = StateTransfer(np.eye(12)[0], np.eye(12)[5])
+    assert "raising `levels`" in optimize(SPLINE, anharmonic(12)[0], beyond, levels=2).message
+
+
+def test_a_result_prints_as_a_short_summary():
+    lines = repr(optimize()).splitlines()
+    assert lines[0] == "Result, converged"
+    assert "BSpline(6 x 2, duration=6, bounds=(-1, 1))" in lines[4]
+    assert len(lines) == 7
+
+
+BAD = {
+    "empty list": lambda: optimize([]),
+    "has no controls": lambda: optimize(Function(lambda p, t: [], 1.0, 1), cj.Hamiltonian(Z)),
+    "gives 6 amplitudes.*transpose": lambda: optimize(spline(COEFFICIENTS.T)),
+    "cannot run under `jit`": lambda: jax.jit(optimize)(SPLINE),
+    "`callback` cannot be": lambda: optimize(callback=True),
+    "`levels` must be at least 2": lambda: optimize(levels=1),
+    "`levels` needs energy levels": lambda: optimize(
+        SPLINE, cj.Generator(np.eye(3), np.ones((2, 3, 3))), Gate(X, [0, 1]), levels=2
+    ),
+    "`duration_bounds` cannot be 3": lambda: optimize(duration_bounds=3),
+    "`duration_bounds` cannot be.*positive": lambda: optimize(duration_bounds=(0, 9)),
+    "lasts 6, outside.*with_duration": lambda: optimize(duration_bounds=(1, 2)),
+    "trace `pulse`.*jax.numpy": lambda: optimize(Function(lambda p, t: [np.sin(t), p], 1.0, 1)),
+    "not a unit vector": lambda: optimize(objective=cj.objectives.Custom([1, 1], jnp.sum)),
+    "(?s)`objective` cannot be": lambda: optimize(objective=HADAMARD.target),
+}
+
+
+@pytest.mark.parametrize("message", BAD)
+def test_bad_input(message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        BAD[message]()
