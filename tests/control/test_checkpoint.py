@@ -49,7 +49,9 @@ def test_stopping_again_and_again_changes_nothing(tmp_path):
     assert (len(unbroken.start_costs), unbroken.converged) == (2, True)
     assert unbroken.steps > 5
     for _ in range(200):
-        resumed = optimize(guesses, steps=1, checkpoint=tmp_path / "run", callback=stop_now_and_then)
+        resumed = optimize(
+            guesses, steps=1, checkpoint=tmp_path / "run", callback=stop_now_and_then
+        )
         if resumed.converged:
             break
     assert_same_end(resumed, unbroken)

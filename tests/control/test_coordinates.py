@@ -31,5 +31,5 @@ def test_a_modulus_is_kept_and_reached_with_or_without_bounds():
     start, moved = visits(PiecewiseConstant(values, 3, (-high, high), max_modulus=[1, 2]))
     np.testing.assert_allclose(start.values, values)
     moduli = np.hypot(moved.values[:, 0, [0, 2]], moved.values[:, 0, [1, 3]]).max(axis=0)
-    assert np.all(([0.99, 1.99] < moduli) & (moduli <= [1, 2]))
+    assert np.all((moduli > [0.99, 1.99]) & (moduli <= [1, 2]))
     assert np.all(np.abs(moved.values) <= high)

@@ -61,7 +61,10 @@ def test_local_z_rotations_are_free_and_reported():
 
 def test_the_best_local_phases_of_a_poor_gate_and_the_gradient_there():
     rng, gate = np.random.default_rng(2), Gate(np.eye(4), up_to_local_z=True)
-    angles, cost = np.exp(-1j * np.linspace(0, 2 * np.pi, 2000))[:, None], jax.jit(lambda u: gate(u))
+    angles, cost = (
+        np.exp(-1j * np.linspace(0, 2 * np.pi, 2000))[:, None],
+        jax.jit(lambda u: gate(u)),
+    )
     for _ in range(10):
         made = np.linalg.qr(complex_normal(rng, 4, 4)).Q
         a, b, c, d = np.diag(made)

@@ -87,7 +87,9 @@ def test_a_guess_that_left_its_bounds_is_refused():
 
 
 def test_units_do_not_change_the_course():
-    si = optimize(spline(1e9 * COEFFICIENTS, 6e-9, 1e9), cj.Hamiltonian(1e9 * Z / 2, QUBIT.controls))
+    si = optimize(
+        spline(1e9 * COEFFICIENTS, 6e-9, 1e9), cj.Hamiltonian(1e9 * Z / 2, QUBIT.controls)
+    )
     np.testing.assert_allclose(si.history, optimize().history, atol=1e-9)
 
 
