@@ -130,6 +130,14 @@ def check_choice(value: Any, name: str, choices: tuple[Any, ...]) -> None:
         raise ValueError(f"`{name}` cannot be {value!r}. Choose one of {choices}.")
 
 
+def required_arguments(f: Any) -> int:
+    try:
+        parameters = inspect.signature(f).parameters.values()
+    except (TypeError, ValueError):
+        return 1
+    return sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters)
+
+
 def user_stacklevel() -> int:
     """The `stacklevel` with which the caller's warning points at the user's own line."""
     libraries = tuple(os.path.dirname(path) + os.sep for path in (__file__, eqx.__file__))
@@ -140,32 +148,48 @@ def user_stacklevel() -> int:
 def _unwrap(value: Any, name: str) -> Any:
     """The numbers inside a sparse matrix, a Qobj or a dynamiqs array.
 
-    A ket comes out flat, and a list of kets as columns.
+    A ket comes out flat, and a list or a batch of kets as columns.
     """
-    if callable(value) and not hasattr(value, "full") and not hasattr(value, "to_jax"):
+    if _depends_on_time(value):
         raise TypeError(
-            f"`{name}` must hold numbers, but holds a {type(value).__name__}. Keep constant "
-            "operators in `Hamiltonian(drift, [h1, h2])`, and their time dependence in the pulse."
+            f"`{name}` must hold numbers, but holds a function or a time-dependent term. Keep "
+            "constant operators in `Hamiltonian(drift, [h1, h2])`, and their time dependence in "
+            "the pulse."
         )
     if _is_object_array(value):  # as QuTiP's `eigenstates` returns
         value = value.tolist()
     if isinstance(value, list | tuple):
         items = [_unwrap(item, name) for item in value]
-        if items and all(map(_is_ket, value)) and len({item.shape for item in items}) == 1:
-            return (jnp if is_traced(items) else np).stack(items, axis=-1)
+        if is_list_of_kets(value) and len({len(item) for item in items}) == 1:
+            columns = [item.reshape(len(item), 1) for item in items]
+            return (jnp if is_traced(items) else np).hstack(columns)
         return items
     if scipy.sparse.issparse(value):
         return value.toarray()
     if not hasattr(value, "isket"):
         return value
     array = value.full() if hasattr(value, "full") else value.to_jax()
-    return array[..., 0] if _is_ket(value) else array
+    return array[..., 0].T if _is_ket(value) else array
 
 
 def is_list_of_kets(value: Any) -> bool:
-    """Of QuTiP or dynamiqs."""
+    """Of QuTiP or dynamiqs, or `(n, 1)` arrays. Flat arrays in a list are the rows of a matrix."""
+    if _is_ket(value):
+        return len(value.shape) == 3  # a batch of dynamiqs
     is_list = isinstance(value, list | tuple) or _is_object_array(value)
-    return is_list and len(value) > 0 and all(map(_is_ket, value))
+    return is_list and len(value) > 0 and all(map(_is_column, value))
+
+
+def _is_column(value: Any) -> bool:
+    shape = getattr(value, "shape", ())
+    return len(shape) == 2 and shape[0] > shape[1] == 1
+
+
+def _depends_on_time(value: Any) -> bool:
+    """As a function does, a `QobjEvo`, or QuTiP's `[operator, coefficient]`."""
+    if isinstance(value, list | tuple) and len(value) == 2 and hasattr(value[0], "full"):
+        return isinstance(value[1], str) or getattr(value[1], "ndim", None) == 1
+    return callable(value) and not hasattr(value, "full") and not hasattr(value, "to_jax")
 
 
 def _is_object_array(value: Any) -> bool:

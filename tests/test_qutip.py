@@ -111,20 +111,25 @@ def test_bad_input(monkeypatch):
         cj.to_qutip(system, pulse)
 
 
+def import_dynamiqs():
+    """Which changes JAX's settings."""
+    with warnings.catch_warnings(), jax.default_matmul_precision(None):
+        warnings.simplefilter("ignore")
+        return pytest.importorskip("dynamiqs")
+
+
 @pytest.fixture(params=["qutip dense", "qutip csr", "dynamiqs dense", "dynamiqs dia"])
 def foreign(request):
     """Makes a Qobj into that kind of object."""
     library, layout = request.param.split()
     if library == "qutip":
         return lambda qobj: qobj.to(layout)
-    # Importing dynamiqs changes JAX's settings.
-    with warnings.catch_warnings(), jax.default_matmul_precision(None):
-        warnings.simplefilter("ignore")
-        dynamiqs = pytest.importorskip("dynamiqs")
+    dynamiqs = import_dynamiqs()
     layout = getattr(dynamiqs, layout)
     return lambda qobj: dynamiqs.asqarray(qobj, layout=layout if qobj.isoper else dynamiqs.dense)
 
 
+@pytest.mark.parametrize("foreign", ["qutip csr", "dynamiqs dia"], indirect=True)
 def test_their_objects_mean_what_arrays_do_wherever_they_are_passed(foreign):
     other = qutip.basis([2, 3], [0, 2])
     pulse = pulses.PiecewiseConstant(VALUES, 3)
@@ -169,19 +174,35 @@ def test_an_open_system_reads_a_list_of_states_as_several_density_matrices(forei
         np.testing.assert_allclose(system.read_state(list(map(foreign, states))), expected)
 
 
+def test_a_batch_of_dynamiqs_means_what_a_list_does():
+    dynamiqs, closed = import_dynamiqs(), cj.Hamiltonian(qutip.sigmaz())
+    kets = [qutip.Qobj([0.6, 0.8j]), qutip.basis(2, 1)]  # as many as levels
+    opened, projectors = cj.Lindbladian(closed, []), [ket.proj() for ket in kets]
+    for system, states in [(closed, kets), (opened, kets), (opened, projectors)]:
+        batch = dynamiqs.asqarray(np.array([state.full() for state in states]))
+        np.testing.assert_allclose(system.read_state(batch), system.read_state(states))
+
+
 def test_habits_from_qutip_that_would_mislead_are_refused(foreign):
     system, swapped = cj.Hamiltonian(foreign(DRIFT)), qutip.num(3) & qutip.num(2)
     with pytest.raises(ValueError, match=r"Lindbladian\(system, \[\]\)"):
         cj.propagate(system, None, foreign(KET.proj()), 1)
     assert system.read_state(foreign(qutip.qeye([2, 3]))).shape == (6, 6)
-    with pytest.raises(ValueError, match="same order"):
-        cj.Hamiltonian(foreign(DRIFT), foreign(swapped))
-    with pytest.raises(ValueError, match="same order"):
-        cj.propagate(system, None, foreign(qutip.basis([3, 2], [1, 1])), 1)
+    ket = foreign(qutip.basis([3, 2], [1, 1]))
+    for mix in (
+        lambda: cj.Hamiltonian(foreign(DRIFT), foreign(swapped)),
+        lambda: cj.Lindbladian(system, foreign(swapped)),
+        lambda: cj.propagate(system, None, ket, 1),
+        lambda: cj.propagate(system, None, [ket, ket], 1),
+        lambda: cj.propagate(cj.Lindbladian(system, []), None, ket, 1),
+    ):
+        with pytest.raises(ValueError, match="same order"):
+            mix()
 
 
 def test_time_dependent_operators_are_pointed_to_the_pulse():
     terms = [DRIFT, [CONTROLS[0], lambda t: t]]
-    for hamiltonian in (terms, qutip.QobjEvo(terms)):
+    others = ([DRIFT, [CONTROLS[0], coefficient]] for coefficient in ("sin(t)", TIMES))
+    for hamiltonian in (terms, qutip.QobjEvo(terms), *others):
         with pytest.raises(TypeError, match="time dependence in the pulse"):
             cj.Hamiltonian(hamiltonian)

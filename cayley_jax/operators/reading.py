@@ -25,6 +25,8 @@ def read_operator(
     """One square matrix in the working precision. A Hermitian one loses its rounding."""
     if flat_is_diagonal and isinstance(value, list | tuple):
         value = read(value, name)
+    if flat_is_diagonal and isinstance(value, list | tuple | range):
+        value = read(value, name)
     if flat_is_diagonal and isinstance(value, np.ndarray | jax.Array) and value.ndim == 1:
         value = Sparse(value, Pattern(len(value), [], []))  # pyright: ignore[reportArgumentType]
     return read_in_numpy(value, name, hermitian).map(promote)
@@ -46,7 +48,8 @@ def read_in_numpy(value: Any, name: str, hermitian: bool) -> Matrix:
         raise ValueError(
             f"`{name}` is not Hermitian: it differs from its conjugate transpose by "
             f"{2 * _largest(error):.1e}. Pass `(h + h.conj().T) / 2`, or use `Generator` "
-            "for dynamics that are not unitary."
+            "for dynamics that are not unitary. A complex drive on `a` takes two controls, "
+            "`a + a^H` and `i (a^H - a)`."
         )
     return matrix.map(np.subtract, error)
 

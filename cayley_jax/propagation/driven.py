@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .. import engines
-from .._inputs import is_traced
+from .._inputs import is_traced, required_arguments
 from .._memory import require_memory
 from ..operators import Dense, Liouvillian, Operator
 from ..pulses import PiecewiseConstant, Pulse
@@ -128,6 +128,11 @@ def _sampler(pulse: Any) -> Callable[[Any], Float[Array, "*times controls"]]:
             raise ValueError("`pulse` is a batch of pulses. Map over it with `jax.vmap`.")
         return pulse
     if callable(pulse):
+        if required_arguments(pulse) > 1 and not hasattr(pulse, "__wrapped__"):
+            raise TypeError(
+                "`pulse` takes more arguments than t. Bind the others, as in "
+                "`lambda t: f(t, args)`, or pass `pulses.Function(f, params, duration)`."
+            )
         at_each = jax.vmap(functools.partial(amplitudes_of, pulse))
         return lambda times: _with_shape(at_each(times.ravel()), times.shape)
     raise TypeError(

@@ -81,6 +81,9 @@ class Ensemble(System):
     def read_state(self, y0: Any) -> Inexact[Array, "n *rest"]:
         return self.members.read_state(y0)
 
+    def _summary(self) -> str:
+        return f"{len(self)} x {type(self.members).__name__}({self.members._summary()})"
+
     @classmethod
     def _stack(cls, systems: Sequence[Any]) -> Self:
         raise TypeError("`systems` cannot hold ensembles. List all of their members in one.")

@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-import inspect
 import math
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -11,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from .._inputs import as_array, as_count, as_real, is_traced, promote, spoil
+from .._inputs import as_array, as_count, as_real, is_traced, promote, required_arguments, spoil
 from ..operators import Matrix
 from .linear import Hamiltonian
 from .spaces import CROWDED, Space
@@ -125,7 +124,7 @@ class Grid(Space):
 
     def _values(self, f: Any, name: str, read: Any) -> Inexact[Array, " n"]:
         if callable(f):
-            f = f(*self.x) if 1 < len(self.points) == _required_arguments(f) else f(self.x)
+            f = f(*self.x) if 1 < len(self.points) == required_arguments(f) else f(self.x)
         values = read(f, name)
         if values.shape not in ((), self.points, (self.size,)):
             raise ValueError(
@@ -173,11 +172,3 @@ class Grid(Space):
 def _population(amplitudes: np.ndarray) -> float:
     """The largest of any state."""
     return float((np.abs(amplitudes) ** 2).reshape(len(amplitudes), -1).sum(axis=1).max())
-
-
-def _required_arguments(f: Any) -> int:
-    try:
-        parameters = inspect.signature(f).parameters.values()
-    except (TypeError, ValueError):
-        return 1
-    return sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters)

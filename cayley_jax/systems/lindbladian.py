@@ -4,17 +4,19 @@ from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from .._inputs import as_array, is_list_of_kets, promote
+from .._inputs import as_array, is_list_of_kets, is_traced, promote
 from .._memory import require_memory
 from ..operators import Liouvillian, Matrix
 from ..operators.reading import listed, read_in_numpy, stack
 from .linear import Hamiltonian
 from .spaces import Space
-from .system import System
+from .subsystems import common_dims
+from .system import System, counted
 
 
 class Lindbladian(System):
@@ -46,6 +48,7 @@ class Lindbladian(System):
                     f"`jumps[{k}]` has shape {matrix.shape}, but `hamiltonian` has {n} levels. "
                     "Extend each operator to the whole space, with `kron`."
                 )
+        common_dims(given, hamiltonian.dims)
         nothing = hamiltonian.operators()[:1].map(lambda array: 0 * array)
         self.hamiltonian = hamiltonian
         self.jumps = (stack(matrices) if matrices else nothing).map(promote)
@@ -79,18 +82,24 @@ class Lindbladian(System):
 
     def read_state(self, y0: Any) -> Inexact[Array, "n n *count"]:
         state, n = as_array(y0, "y0"), self.size
+        common_dims([y0], self.hamiltonian.dims)
         if state.shape in ((n,), (n, 1)):
             return jnp.outer(state, state.conj())
         if is_list_of_kets(y0) and len(state) == n:
             return state[:, None] * state.conj()
-        if isinstance(y0, list | tuple) and state.ndim == 3 and hasattr(y0[0], "isket"):
-            state = jnp.moveaxis(state, 0, -1)  # a list of density matrices
+        if state.ndim == 3 and _counts_first(y0):
+            state = jnp.moveaxis(state, 0, -1)
         if state.shape[:2] != (n, n) or state.ndim > 3 or state.size == 0:
             raise ValueError(
                 f"`y0` has shape {state.shape}, but the system has {n} levels. Pass a ket of "
                 f"shape ({n},), a density matrix ({n}, {n}), or several as ({n}, {n}, count)."
             )
         return state
+
+    def _summary(self) -> str:
+        has_none = not is_traced(self) and not any(map(np.any, jax.tree.leaves(self.jumps)))
+        jumps = counted(0 if has_none else self.jumps.shape[-3], "jump")
+        return f"{self.hamiltonian._summary()}, {jumps}"
 
     @classmethod
     def _stack(cls, systems: Sequence[Any]) -> Self:
@@ -99,3 +108,8 @@ class Lindbladian(System):
         hamiltonian = Hamiltonian._stack([system.hamiltonian for system in systems])
         jumps = stack([system.jumps for system in systems]).map(promote)
         return eqx.tree_at(lambda s: (s.hamiltonian, s.jumps), systems[0], (hamiltonian, jumps))
+
+
+def _counts_first(y0: Any) -> bool:
+    """As a list of density matrices does, or a batch of dynamiqs."""
+    return hasattr(y0[0], "shape") if isinstance(y0, list | tuple) else hasattr(y0, "isket")

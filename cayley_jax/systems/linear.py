@@ -14,7 +14,8 @@ from ..operators import Dense, Matrix
 from ..operators.eigen import lowest_eigenstates
 from ..operators.reading import is_hermitian, listed, read_in_numpy, stack
 from .spaces import LowestLevels, Space
-from .system import System
+from .subsystems import common_dims
+from .system import System, counted
 
 
 class LinearSystem(System):
@@ -36,7 +37,7 @@ class LinearSystem(System):
                     f"{matrices[0].shape}. Extend each operator to the whole space, with `kron`."
                 )
         self.drift, self.controls = _split(stack(matrices))
-        self.dims = _common_dims([drift, *given.values()])
+        self.dims = common_dims([drift, *given.values()])
         self._space = _space
 
     @property
@@ -62,8 +63,16 @@ class LinearSystem(System):
                 "`y0` is a density matrix, but `system` is closed. Pass a ket, or wrap the system "
                 "as `Lindbladian(system, [])`."
             )
-        _common_dims([y0], self.dims)
+        common_dims([y0], self.dims)
         return state
+
+    def _summary(self) -> str:
+        parts = [counted(self.size, "level"), counted(self.control_count, "control")]
+        if self.dims is not None and len(self.dims) > 1:
+            parts.append(f"dims={self.dims}")
+        if self.space is not None:
+            parts.append("truncated" if isinstance(self.space, LowestLevels) else repr(self.space))
+        return ", ".join(parts)
 
     def operators(self) -> Matrix:
         """The drift, then the controls, as one stack."""
@@ -173,22 +182,5 @@ def _is_density_matrix(state: Array) -> bool:
     if is_traced(state) or state.shape != (len(state), len(state)) or len(state) == 1:
         return False
     matrix = np.asarray(state)
-    is_positive = np.allclose(matrix, matrix.conj().T) and matrix.diagonal().real.min() >= 0
+    is_positive = np.allclose(matrix, matrix.conj().T) and np.real(matrix.diagonal()).min() >= 0
     return bool(is_positive and np.isclose(matrix.trace(), 1) and np.linalg.norm(matrix) < 1.001)
-
-
-def _common_dims(objects: list[Any], known: Any = None) -> tuple[int, ...] | None:
-    """Of QuTiP's or dynamiqs's objects. Those of one subsystem say nothing against the others."""
-    found = sorted(set(filter(None, [known, *map(_dims_of, objects)])), key=len, reverse=True)
-    if len(found) > 1 and len(found[1]) > 1:
-        raise ValueError(
-            f"The dims {found[0]} and {found[1]} both occur in the input. Put the subsystems "
-            "in the same order in every tensor product."
-        )
-    return found[0] if found else None
-
-
-def _dims_of(operator: Any) -> tuple[int, ...] | None:
-    dims = getattr(operator, "dims", None) if hasattr(operator, "isket") else None
-    sizes = dims[0] if isinstance(dims, list) else dims
-    return tuple(sizes) if sizes and all(isinstance(size, int) for size in sizes) else None

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
@@ -56,10 +57,24 @@ class System(eqx.Module):
         """`y0`, checked, in the shape in which states are returned."""
         return read_columns(y0, self.size)
 
+    def __repr__(self) -> str:
+        leaves = jax.tree.leaves(self, is_leaf=lambda node: node is None)
+        if not all(map(eqx.is_array, leaves)):  # as in a tree of `in_axes`
+            return eqx.tree_pformat(self)
+        return f"{type(self).__name__}({self._summary()}{', a batch' * self.is_batch})"
+
+    @abc.abstractmethod
+    def _summary(self) -> str:
+        """What goes between the brackets when it is printed."""
+
     @classmethod
     @abc.abstractmethod
     def _stack(cls, systems: Sequence[Any]) -> Self:
         """One system whose arrays have a leading axis, for `vmap`."""
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
 
 
 def read_columns(y0: Any, size: int) -> Inexact[Array, "n *columns"]:
