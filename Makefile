@@ -35,6 +35,9 @@ bench: .venv/installed-bench
 benchmarks: bench
 	$(BIN)/python benchmarks/memory.py
 	$(BIN)/python benchmarks/example1.py
+	$(BIN)/python benchmarks/example2.py
+	$(BIN)/python benchmarks/laser.py
+	$(BIN)/python benchmarks/grids.py
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

@@ -151,7 +151,8 @@ def _speed_problem(
 
 def _embed(operator: np.ndarray, index: int, sizes: list[int]) -> Any:
     factors = [operator if i == index else np.eye(size) for i, size in enumerate(sizes)]
-    return functools.reduce(scipy.sparse.kron, map(scipy.sparse.csr_array, factors)).tocsr()
+    kron = functools.partial(scipy.sparse.kron, format="csr")  # by default it would store zeros
+    return functools.reduce(kron, map(scipy.sparse.csr_array, factors))
 
 
 def _lowering_operators(*sizes: int) -> list[Any]:
