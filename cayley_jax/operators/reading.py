@@ -25,8 +25,6 @@ def read_operator(
     """One square matrix in the working precision. A Hermitian one loses its rounding."""
     if flat_is_diagonal and isinstance(value, list | tuple):
         value = read(value, name)
-    if flat_is_diagonal and isinstance(value, list | tuple | range):
-        value = read(value, name)
     if flat_is_diagonal and isinstance(value, np.ndarray | jax.Array) and value.ndim == 1:
         value = Sparse(value, Pattern(len(value), [], []))  # pyright: ignore[reportArgumentType]
     return read_in_numpy(value, name, hermitian).map(promote)

@@ -80,7 +80,7 @@ def gauss(points: int) -> Quadrature:
 def lobatto(points: int) -> Quadrature:
     """The Gauss-Lobatto rule, of order `2 * points - 2`, whose nodes include both ends."""
     polynomial = legendre.Legendre.basis(points - 1)
-    x = np.concatenate([[-1], polynomial.deriv().roots(), [1]])
+    x = np.concatenate([[-1], np.real(polynomial.deriv().roots()), [1]])
     b = 1 / polynomial(x) ** 2
     return Quadrature((x + 1) / 2, b / b.sum())
 
