@@ -104,7 +104,7 @@ def _read_manifest(path: Path, archive: zipfile.ZipFile, kind: str) -> dict[str,
     if manifest["format"] > FORMAT:
         raise ArchiveError(
             f"{path} has format {manifest['format']}, from a newer cayley_jax; this one reads up "
-            f"to format {FORMAT}. Upgrade it, with `pip install --upgrade cayley-jax`."
+            f"to format {FORMAT}. Upgrade cayley_jax."
         )
     if manifest["kind"] != kind:
         found = str(manifest["kind"])

@@ -24,7 +24,7 @@ class Checkpoint:
     """Without a path it keeps nothing. `goal` and `max_iterations` may change between calls."""
 
     def __init__(self, path: str | os.PathLike[str] | None, runs: list[Run]):
-        self._path, self._next_save = None if path is None else Path(path), 0.0
+        self._path, self._next_save = None if path is None else _read_path(path), 0.0
         self.progress: list[Progress | None] = [None] * len(runs)
         if self._path is None:
             return
@@ -74,6 +74,15 @@ class Checkpoint:
                         _like(blank, arrays[f"start.{start}.{k}"]) for k, blank in enumerate(blanks)
                     )
                     self.progress[start] = jax.tree.unflatten(layout, saved)
+
+
+def _read_path(path: Any) -> Path:
+    advice = 'Pass the name of a file, such as "run.npz".'
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"`checkpoint` cannot be {path!r}. {advice}")
+    if Path(path).is_dir():
+        raise IsADirectoryError(f"`checkpoint` cannot be the directory {path}. {advice}")
+    return Path(path)
 
 
 def _digests(runs: list[Run]) -> dict[str, str]:

@@ -48,7 +48,7 @@ def cost(
         max_steps=max_steps,
     )
     weights = weights_of(system)
-    return jnp.sum(weights * objective.member_costs(by_member(system, solution.final), weights))
+    return jnp.sum(weights * objective._member_costs(by_member(system, solution.final), weights))
 
 
 def weights_of(system: System) -> Float[Array, " members"]:

@@ -58,6 +58,12 @@ class Gate(Objective):
         self.subspace = None if subspace is None else Subspace(subspace, "subspace")
         self.up_to_local_z = bool(up_to_local_z)
 
+    def __repr__(self) -> str:
+        parts = [" x ".join(map(str, np.shape(self.target)))]
+        parts += [] if self.subspace is None else [f"subspace={self.subspace!r}"]
+        parts += ["up_to_local_z=True"] if self.up_to_local_z else []
+        return f"Gate({', '.join(parts)})"
+
     def initial_state(self, size: int) -> Inexact[Array, "n d"]:
         if self.subspace is not None:
             return self.subspace.columns(size)
@@ -77,9 +83,9 @@ class Gate(Objective):
         return columns[:, None, i] * columns[:, j].conj()
 
     def __call__(self, final: Inexact[Array, "n *rest"]) -> Float[Array, ""]:
-        return self.member_costs(final[None], jnp.ones(1))[0]
+        return self._member_costs(final[None], jnp.ones(1))[0]
 
-    def member_costs(
+    def _member_costs(
         self, finals: Inexact[Array, "members n *rest"], weights: Float[Array, " members"]
     ) -> Float[Array, " members"]:
         blocks, d = jax.vmap(self._block)(finals), len(self.target)
@@ -91,7 +97,7 @@ class Gate(Objective):
             overlaps = z.conj()[:, None] * overlaps * z
         return 1 - overlaps.sum(axis=(1, 2)).real / d**2
 
-    def report(
+    def _report(
         self, finals: Inexact[Array, "members n *rest"], weights: Float[Array, " members"]
     ) -> dict[str, Array]:
         blocks, d = jax.vmap(self._block)(finals), len(self.target)
@@ -100,7 +106,7 @@ class Gate(Objective):
         else:
             kept = jnp.trace(blocks[..., np.equal(*np.triu_indices(d))], 0, 1, 2).real.sum(axis=1)
         leakage = 1 - jnp.sum(weights * kept) / d
-        fidelity = 1 - jnp.sum(weights * self.member_costs(finals, weights))
+        fidelity = 1 - jnp.sum(weights * self._member_costs(finals, weights))
         figures = {"leakage": leakage, "average_fidelity": (d * fidelity + 1 - leakage) / (d + 1)}
         if self.up_to_local_z:
             figures["phases"] = self._phases(jax.vmap(self._overlaps)(blocks), weights)

@@ -66,14 +66,14 @@ class Landscape(eqx.Module):
     def scores(self, pulse: Pulse, states: Any) -> Scores:
         """From the `states` of a solution at equally spaced times, or at the end alone."""
         states, weights = self._in_whole_space(states), weights_of(self.system)
-        costs, penalties = self.objective.member_costs(states[:, -1], weights), ()
+        costs, penalties = self.objective._member_costs(states[:, -1], weights), ()
         if self.rule is not None:
             course = Course(pulse, self.rule, states, weights, self.system.is_open)
             penalties = tuple(penalty(course) for penalty in self.penalties)
         return Scores(jnp.sum(weights * costs), costs, penalties)
 
     def report(self, states: Any) -> dict[str, Array]:
-        return self.objective.report(self._in_whole_space(states)[:, -1], weights_of(self.system))
+        return self.objective._report(self._in_whole_space(states)[:, -1], weights_of(self.system))
 
     def truncated(self, levels: int) -> "Landscape":
         if levels >= self.system.size:

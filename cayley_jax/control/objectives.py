@@ -21,7 +21,7 @@ class Objective(eqx.Module):
     """A cost of the final state. `objective(final)` evaluates it, for kets or density matrices."""
 
     # An infidelity is zero at its best, and of second order in the error of a ket.
-    is_infidelity: ClassVar[bool] = True
+    _is_infidelity: ClassVar[bool] = True
 
     @abc.abstractmethod
     def initial_state(self, size: int) -> Inexact[Array, "n *rest"]:
@@ -40,12 +40,12 @@ class Objective(eqx.Module):
             )
         return state
 
-    def member_costs(
+    def _member_costs(
         self, finals: Inexact[Array, "members n *rest"], weights: Float[Array, " members"]
     ) -> Float[Array, " members"]:
         return self(finals[0])[None] if len(finals) == 1 else jax.vmap(self)(finals)
 
-    def report(
+    def _report(
         self, finals: Inexact[Array, "members n *rest"], weights: Float[Array, " members"]
     ) -> dict[str, Array]:
         """Further figures, by the names that they have in a `Result`."""
@@ -89,7 +89,7 @@ class Observable(Objective):
     system, `initial` may be a density matrix.
     """
 
-    is_infidelity: ClassVar[bool] = False
+    _is_infidelity: ClassVar[bool] = False
 
     initial: Inexact[Array, "n *n"]
     operator: Matrix
@@ -120,7 +120,7 @@ class Custom(Objective):
     ensemble, `f` sees one member at a time.
     """
 
-    is_infidelity: ClassVar[bool] = False
+    _is_infidelity: ClassVar[bool] = False
 
     initial: Inexact[Array, "n *rest"]
     f: Callable[[Array], Any] = eqx.field(static=True)

@@ -92,11 +92,11 @@ def optimize(
         )
     if callback is not None and not callable(callback):
         raise TypeError(f"`callback` cannot be {callback!r}. Pass `f(iteration, pulse, cost)`.")
-    has_goal, goal = goal is not None, _read_goal(goal)
+    has_goal, goal = goal is not None, _read_goal(goal, objective)
     settings = Settings(
         goal=goal,
         has_goal=has_goal,
-        stops_at_goal=not terms and (objective.is_infidelity or has_goal),
+        stops_at_goal=not terms and (objective._is_infidelity or has_goal),
         max_iterations=as_count(max_iterations, "max_iterations", least=0),
         optimizer=read_optimizer(optimizer),
         steps=None if steps is None else as_count(steps, "steps"),
@@ -170,7 +170,7 @@ def _best_result(outcomes: list[Outcome], run: Run) -> Result:
         return outcome.verified.refusal is not None, not converged, float(total)
 
     best = min(outcomes, key=rank)
-    pulse, scores, report, passage, _ = best.verified
+    pulse, scores, report, passage, *_ = best.verified
     if passage is not None:
         check_edges(whole.system, passage)
     figures: dict[str, Any] = {name: a if a.ndim else float(a) for name, a in report.items()}
@@ -213,16 +213,22 @@ def _read_guesses(system: Any, pulse: Any, objective: Any) -> list[Pulse]:
 
 def _loosest_tol(goal: float, system: System, objective: Objective) -> float:
     """The error of the state that moves an infidelity at the goal by about a tenth."""
-    if not objective.is_infidelity:
+    if not objective._is_infidelity:
         return math.inf
     goal = max(goal, 0)
     return max(math.sqrt(goal) / 20 if system.is_unitary else goal / 10, default_tolerance())
 
 
-def _read_goal(goal: float | None) -> float:
+def _read_goal(goal: float | None, objective: Objective) -> float:
     value = _DEFAULT_GOAL if goal is None else as_float(goal, "goal")
     if math.isnan(value):
         raise ValueError("`goal` is NaN. Pass the cost at which to stop, such as 1e-6.")
+    if objective._is_infidelity and 0.9 <= value < 1:
+        warnings.warn(
+            f"`goal` is an infidelity, so almost any pulse meets `goal={value}`. For a fidelity "
+            f"of {value}, pass `goal={1 - value:.3g}`.",
+            stacklevel=user_stacklevel(),
+        )
     if is_too_fine(value):
         warnings.warn(
             f"In single precision, rounding moves a cost by up to 1e-5, so `goal={value:g}` "

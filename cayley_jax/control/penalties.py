@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Inexact
 
 from .._inputs import as_count, as_real, epsilon, is_traced, promote
 from ..pulses import Pulse
+from ..pulses.pulse import in_short
 from ..pulses.quadrature import quadrature_over
 from ..systems import System
 from .targets import Subspace, squared
@@ -60,20 +61,26 @@ class Penalty(eqx.Module):
         if self.weight.ndim > 1 or (not is_traced(self.weight) and np.any(np.less(weight, 0))):
             raise ValueError(f"`weight` cannot be {weight!r}. Pass a number that is not negative.")
 
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self._summary()})"
+
     @abc.abstractmethod
     def __call__(self, course: Course) -> Float[Array, ""]: ...
 
-    def check(self, system: System) -> None:
+    def _check(self, system: System) -> None:
         if self.weight.ndim:
             raise ValueError(f"`{type(self).__name__}` has several weights. Pass one number.")
 
-    def intervals(self, pulse: Pulse) -> int:
+    def _intervals(self, pulse: Pulse) -> int:
         """At the ends of how many equal intervals it needs the state."""
         return 1
 
+    def _summary(self) -> str:
+        return f"weight={self.weight if is_traced(self.weight) else in_short(self.weight)}"
+
 
 class _OnControls(Penalty):
-    def check(self, system: System) -> None:
+    def _check(self, system: System) -> None:
         if self.weight.shape not in ((), (system.control_count,)):
             raise ValueError(
                 f"`{type(self).__name__}` has {len(self.weight)} weights, but `system` has "
@@ -133,11 +140,11 @@ class Forbidden(Penalty):
         self.levels = Subspace(levels, "levels")
         self.samples = None if samples is None else as_count(samples, "samples", least=2)
 
-    def check(self, system: System) -> None:
-        super().check(system)
+    def _check(self, system: System) -> None:
+        super()._check(system)
         self.levels.columns(system.size)
 
-    def intervals(self, pulse: Pulse) -> int:
+    def _intervals(self, pulse: Pulse) -> int:
         if self.samples is not None:
             return self.samples
         pieces, least = len(pulse.knots()) - 1, max(_LEAST_SAMPLES, pulse.half_waves or 0)
@@ -148,6 +155,9 @@ class Forbidden(Penalty):
         populations = jax.vmap(jax.vmap(population))(course.states)
         averages = jnp.trapezoid(populations, dx=1 / (populations.shape[1] - 1))
         return self.weight * jnp.sum(course.weights * averages)
+
+    def _summary(self) -> str:
+        return f"levels={self.levels!r}, {super()._summary()}"
 
     def _of_kets(self, kets: Inexact[Array, "n *columns"]) -> Float[Array, ""]:
         return squared(self.levels.components(kets)).sum(axis=0).mean()
@@ -166,7 +176,7 @@ def read_penalties(penalties: Any, system: System) -> tuple[Penalty, ...]:
                 f"`penalties` cannot hold {penalty!r}. Pass a list such as "
                 "`[penalties.Energy(1e-3), penalties.Slew(1e-4)]`."
             )
-        penalty.check(system)
+        penalty._check(system)
     return listed
 
 

@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array
 
 from ..propagation.grid import equivalent_steps, make_grid
-from ..propagation.refusals import ToleranceError
 from ..pulses import Pulse
 from .descent import Descent
 from .landscape import Landscape
@@ -25,29 +24,37 @@ class Referee:
     def __init__(self, whole: Landscape, settings: Settings):
         self.whole, self.settings = whole, settings
         form = whole.coordinates.form
-        self._intervals = max((penalty.intervals(form) for penalty in whole.penalties), default=1)
+        self._intervals = max((penalty._intervals(form) for penalty in whole.penalties), default=1)
         self._frame = np.linspace(0, float(form.duration), self._intervals + 1), form.knots()
         self._truncated = functools.cache(whole.truncated)
-        self._last_verified: tuple[Array, Verified] | None = None
+        self._examined: tuple[Array | None, Resolution | None] = None, None
+        self._findings: dict[int | None, Verified] = {}
         self.descent = functools.lru_cache(1)(self._descent)
 
     def first_resolution(self, guess: Pulse) -> Resolution:
-        size = self.whole.system.size
+        size, steps = self.whole.system.size, self.settings.steps
         levels = min(self.settings.levels or size, size)
-        steps = self.settings.steps or self._steps_for(guess, Resolution(1, levels), math.inf)
+        if steps is None:
+            flow = self._truncated(levels).flow(guess)
+            steps = self._working_accuracy(1, math.inf).search(flow, guess).run().steps
         return Resolution(equivalent_steps(*self._frame, steps), levels)
 
     def verify(self, pulse: Pulse, resolution: Resolution) -> Verified:
         """On the whole system, to the final `tol`, and on at least twice the steps."""
         intervals = 1 if self._intervals == 1 else _OVERSAMPLING * self._intervals
         tol, max_steps = self.settings.tol, self.settings.max_steps
-        return verify(self.whole, pulse, Accuracy(tol, 2 * resolution.steps, max_steps, intervals))
+        accuracy = Accuracy(tol, 2 * resolution.steps, max_steps, intervals)
+        if (levels := self._more_levels(resolution.levels)) < self.whole.system.size:
+            # Grids that are too coarse are found out far more cheaply on a few levels.
+            rehearsal = verify(self._truncated(levels), pulse, accuracy)
+            accuracy = accuracy._replace(least_steps=rehearsal.steps)
+        return verify(self.whole, pulse, accuracy)
 
     def verify_best(self, progress: Progress) -> Verified:
-        if self._last_verified is None or self._last_verified[0] is not progress.best:
-            verified = self.verify(self._best(progress), progress.resolution)
-            self._last_verified = progress.best, verified
-        return self._last_verified[1]
+        findings = self._findings_on(progress)
+        if None not in findings:
+            findings[None] = self.verify(self.whole.pulse(progress.best), progress.resolution)
+        return findings[None]
 
     def check_levels(self, progress: Progress, stalled: bool, arrived: bool) -> tuple[int, float]:
         """The levels to go on with and, if the optimiser has `arrived`, the cost to expect.
@@ -57,7 +64,7 @@ class Referee:
         size, levels = self.whole.system.size, progress.resolution.levels
         if levels == size:
             return levels, float(self.verify_best(progress).scores.cost) if arrived else math.nan
-        more = min(levels + max(levels // 2, 2), size)
+        more = self._more_levels(levels)
         present, wider = (float(self._estimate(progress, k).scores.cost) for k in (levels, more))
         expected = wider + abs(wider - present)
         if not abs(wider - present) <= self._slack(progress, present):
@@ -70,17 +77,12 @@ class Referee:
 
     def check_steps(self, progress: Progress, levels: int) -> int:
         """The steps to go on with. Those that the user chose stay until they falsify the cost."""
-        steps = progress.resolution.steps
+        steps, estimate = progress.resolution.steps, self._estimate(progress, levels)
         if self.settings.steps is not None:
-            scores = self._estimate(progress, levels).scores
+            scores = estimate.scores
             if abs(scores.total - progress.best_value) <= self._slack(progress, scores.cost):
                 return steps
-        try:
-            least = Resolution(steps, levels)
-            needed = self._steps_for(self._best(progress), least, progress.best_value)
-        except ToleranceError:  # the final verification has the last word, and reports it
-            return steps
-        return max(steps, equivalent_steps(*self._frame, needed))
+        return max(steps, equivalent_steps(*self._frame, estimate.steps))
 
     def engine(self, resolution: Resolution) -> str:
         return self._truncated(resolution.levels).flow(self.whole.coordinates.form).method.engine
@@ -94,20 +96,27 @@ class Referee:
         landscape = self._truncated(resolution.levels)
         return Descent(self.settings.optimizer, landscape, jax.device_put(grid))
 
-    def _best(self, progress: Progress) -> Pulse:
-        return self.whole.pulse(progress.best)
+    def _more_levels(self, levels: int) -> int:
+        return min(levels + max(levels // 2, 2), self.whole.system.size)
 
     def _estimate(self, progress: Progress, levels: int) -> Verified:
-        accuracy = self._working_accuracy(progress.resolution.steps, progress.best_value)
-        return verify(self._truncated(levels), self._best(progress), accuracy)
+        findings = self._findings_on(progress)
+        if levels not in findings:
+            accuracy = self._working_accuracy(progress.resolution.steps, progress.best_value)
+            pulse = self.whole.pulse(progress.best)
+            findings[levels] = verify(self._truncated(levels), pulse, accuracy)
+        return findings[levels]
 
-    def _steps_for(self, pulse: Pulse, least: Resolution, value: float) -> int:
-        flow = self._truncated(least.levels).flow(pulse)
-        return self._working_accuracy(least.steps, value).search(flow, pulse).run().steps
+    def _findings_on(self, progress: Progress) -> dict[int | None, Verified]:
+        """Of its best pulse: estimates by their levels, and the verification under None."""
+        best, resolution = self._examined
+        if best is not progress.best or resolution != progress.resolution:
+            self._examined, self._findings = (progress.best, progress.resolution), {}
+        return self._findings
 
     def _slack(self, progress: Progress, cost: float) -> float:
         """By how much two resolutions may differ on this cost."""
-        if self.whole.objective.is_infidelity:
+        if self.whole.objective._is_infidelity:
             return max(cost, self.settings.goal, self.settings.tol) / 4
         return 10 * self._working_tol(cost) * np.abs(progress.history).max()
 
@@ -118,7 +127,7 @@ class Referee:
     def _working_tol(self, value: float) -> float:
         """The error of the state that the optimiser can live with, at this value of the cost."""
         goal = max(self.settings.goal, 0)
-        if not self.whole.objective.is_infidelity:
+        if not self.whole.objective._is_infidelity:
             tol = _GENERAL_TOL
         elif self.whole.system.is_open:  # the cost is linear in a density matrix
             tol = min(max(goal, value) / 100, 1e-4)

@@ -120,7 +120,7 @@ class Run:
         if len(recent) < patience:
             return False
         scale, share = np.abs(progress.history).max(), 1e-10
-        if self.whole.objective.is_infidelity:
+        if self.whole.objective._is_infidelity:
             scale, share = 1, 1e-5 if self.whole.penalties else share
         return bool(np.ptp(recent) <= 4 * epsilon() * scale + share * abs(recent[-1]))
 

@@ -33,6 +33,11 @@ class Subspace(eqx.Module):
             complaint = f"The columns of `{name}` are not orthonormal. Make them so, with a QR."
             self.basis = orthonormal(array, complaint)
 
+    def __repr__(self) -> str:
+        if self.indices is None:
+            return f"{np.shape(self.basis)[-1]} columns"
+        return str(list(self.indices)) if len(self.indices) <= 16 else f"{len(self.indices)} levels"
+
     def columns(self, size: int) -> Inexact[Array, "n d"]:
         """Its basis, in a system of `size` levels."""
         if self.basis is not None:
@@ -88,7 +93,8 @@ def read_ket_or_density(value: Any, name: str) -> Inexact[Array, "n *n"]:
     if not valid or np.linalg.eigvalsh(hermitian)[0] < -SLACK:
         raise ValueError(
             f"`{name}` is square, but not a density matrix. Make it Hermitian and positive with a "
-            f"trace of 1 (it has {trace:.6g}), or pass one state vector."
+            f"trace of 1 (it has {trace:.6g}), or pass one state vector. To move several "
+            "states at once, use `Gate` with a `subspace`."
         )
     return promote(hermitian / trace)
 

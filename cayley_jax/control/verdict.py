@@ -26,7 +26,7 @@ _STUCK = Stop.STALLED, Stop.STATIONARY
 def verdict(outcome: Outcome, landscape: Landscape, settings: Settings) -> tuple[bool, str]:
     """`converged`, and `message`."""
     verified, goal = outcome.verified, settings.goal
-    cost, is_infidelity = verified.scores.cost, landscape.objective.is_infidelity
+    cost, is_infidelity = verified.scores.cost, landscape.objective._is_infidelity
     if verified.refusal is not None:
         return False, f"The cost could not be verified. {verified.refusal}"
     if is_infidelity and cost < -1e-3:

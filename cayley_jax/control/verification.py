@@ -21,6 +21,7 @@ class Verified(NamedTuple):
     scores: Scores
     report: dict[str, Any]
     passage: Passage | None
+    steps: int
     refusal: ToleranceError | None  # why the error could not be brought within `tol`
 
 
@@ -43,12 +44,13 @@ def verify(landscape: Landscape, pulse: Pulse, accuracy: Accuracy) -> Verified:
     pulse, refusal = _with_filters_checked(pulse)
     flow = landscape.flow(pulse)
     try:
-        passage = accuracy.search(flow, pulse).run().estimate.run
+        trial = accuracy.search(flow, pulse).run()
+        passage, steps = trial.estimate.run, trial.steps
     except ToleranceError as error:
         grid = make_grid(accuracy.times(pulse), flow.knots, accuracy.least_steps)
-        passage, refusal = flow.traverse(grid), error
+        passage, steps, refusal = flow.traverse(grid), accuracy.least_steps, error
     scores, report = jax.device_get(_assess(landscape, pulse, flow.unpack(passage.states)))
-    return Verified(pulse, scores, report, passage, refusal)
+    return Verified(pulse, scores, report, passage, steps, refusal)
 
 
 def unverified(landscape: Landscape, pulse: Pulse) -> Verified:
@@ -56,7 +58,7 @@ def unverified(landscape: Landscape, pulse: Pulse) -> Verified:
     member_costs = np.full(weights_of(landscape.system).shape, np.nan)
     scores = Scores(np.nan, member_costs, (np.nan,) * len(landscape.penalties))
     refusal = ToleranceError("Interrupted. Pass `result.pulse` to `cost`, or go on from it.")
-    return Verified(pulse, scores, {}, None, refusal)
+    return Verified(pulse, scores, {}, None, 0, refusal)
 
 
 def _with_filters_checked(pulse: Pulse) -> tuple[Pulse, ToleranceError | None]:

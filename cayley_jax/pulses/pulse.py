@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from .piecewise import PiecewiseConstant
     from .sum import Sum
 
+_MAX_SAMPLES = 10**8
+
 
 class Pulse(eqx.Module):
     """Real amplitudes on `[0, duration]`, and zero outside."""
@@ -75,10 +77,15 @@ class Pulse(eqx.Module):
         """
         from .piecewise import PiecewiseConstant  # which is itself a Pulse
 
-        dt = as_float(dt, "dt")
+        dt, duration = as_float(dt, "dt"), float(self.duration)
         if not 0 < dt < math.inf:
             raise ValueError(f"`dt` must be positive, but is {dt}. Pass the time of one sample.")
-        count = math.ceil(float(self.duration) / dt * (1 - 8 * epsilon()))
+        if not 0.5 < duration / dt <= _MAX_SAMPLES:
+            raise ValueError(
+                f"`dt={dt:g}` would cut a duration of {duration:g} into {duration / dt:.2g} "
+                "samples. Pass the time of one sample, in the unit of the duration."
+            )
+        count = math.ceil(duration / dt * (1 - 8 * epsilon()))
         values = self((np.arange(count) + 0.5) * dt)
         bounds, max_modulus = getattr(self, "bounds", None), getattr(self, "max_modulus", None)
         if bounds is not None:
@@ -163,7 +170,11 @@ def read_duration(duration: Any) -> Float[Array, ""]:
 
 def read_positive(number: Any, name: str) -> Float[Array, ""]:
     value = as_real(number, name)
-    if value.ndim != 0 or (not is_traced(value) and float(value) <= 0):
+    if value.ndim != 0:
+        raise ValueError(
+            f"`{name}` cannot be an array of shape {value.shape}. Pass one positive number."
+        )
+    if not is_traced(value) and float(value) <= 0:
         raise ValueError(f"`{name}` cannot be {number}. Pass one positive number.")
     return value
 

@@ -123,3 +123,5 @@ def test_results_and_checkpoints_are_not_confused(tmp_path):
 def test_a_path_that_cannot_be_written_fails_before_the_work(tmp_path):
     with pytest.raises(OSError, match="Cannot write the checkpoint"):
         optimize(checkpoint=tmp_path / "missing" / "run", callback=pytest.fail)
+    with pytest.raises(OSError, match=r"the directory.*name of a file"):
+        optimize(checkpoint=tmp_path, callback=pytest.fail)

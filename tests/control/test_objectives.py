@@ -39,7 +39,7 @@ def test_average_fidelity_and_leakage_are_means_over_states():
     columns, target = (np.linalg.qr(complex_normal(rng, n, 2)).Q for n in (3, 2))
     kets = np.hstack([np.linalg.eigh(pauli)[1] for pauli in (X, Y, Z)])
     images = columns[:2] @ kets
-    report = Gate(target, [0, 1]).report(columns[None], np.ones(1))
+    report = Gate(target, [0, 1])._report(columns[None], np.ones(1))
     overlaps = np.sum((target @ kets).conj() * images, axis=0)
     assert report["average_fidelity"] == pytest.approx(np.mean(abs(overlaps) ** 2))
     assert report["leakage"] == pytest.approx(1 - np.sum(abs(images) ** 2) / 6)
@@ -53,7 +53,7 @@ def test_local_z_rotations_are_free_and_reported():
     target = np.linalg.qr(complex_normal(np.random.default_rng(0), 4, 4)).Q
     gate, made = Gate(target, up_to_local_z=True), 1j * local_z(0.4, -2.5) @ target
     assert jax.jit(Gate.__call__)(gate, made) == pytest.approx(0, abs=1e-14)
-    phases = jax.jit(Gate.report)(gate, made[None], np.ones(1))["phases"]
+    phases = jax.jit(Gate._report)(gate, made[None], np.ones(1))["phases"]
     np.testing.assert_allclose(phases, [0.4, -2.5])
     # A conditional phase is not local.
     assert jax.jit(Gate.__call__)(gate, np.diag([1, 1, 1, -1]) @ target) == pytest.approx(0.5)
@@ -125,6 +125,13 @@ def test_the_cost_of_an_ensemble_is_its_weighted_mean():
     ensemble = cj.Ensemble([cj.Hamiltonian(0 * Z, [g * X]) for g in gains], weights=[1, 0, 3])
     expected = np.cos(0.6 * gains) ** 2 @ [0.25, 0, 0.75]
     assert cj.cost(ensemble, pulse, Gate(X)) == pytest.approx(expected, abs=1e-10)
+
+
+def test_a_gate_prints_on_one_line():
+    assert repr(Gate(X)) == "Gate(2 x 2)"
+    assert repr(Gate(X, np.eye(5, 2))) == "Gate(2 x 2, subspace=2 columns)"
+    gate = Gate(X, [0, 2], up_to_local_z=True)
+    assert repr(gate) == "Gate(2 x 2, subspace=[0, 2], up_to_local_z=True)"
 
 
 def cost(objective):

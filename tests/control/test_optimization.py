@@ -22,7 +22,7 @@ from tests.control.reference import (
     optimize,
     true_cost,
 )
-from tests.support import UP, X, Y, Z
+from tests.support import UP, X, Y, Z, dop853, in_numpy
 
 ADAM = optax.adam(0.05)
 BACKTRACKING = optax.chain(optax.sgd(1.0), optax.scale_by_backtracking_linesearch(20))
@@ -276,6 +276,27 @@ def test_too_few_levels_are_noticed():
 
 
 @pytest.mark.slow
+def test_the_trap_of_22_levels_in_the_double_well():
+    system, guess, transfer = cj.models.double_well()
+    options = {"goal": 1e-4, "tol": 1e-5, "scheme": cj.schemes.Cayley6(degree=8)}
+    basis = np.asarray(system.eigenstates(22)[1])
+    inside = StateTransfer(basis.conj().T @ transfer.initial, basis.conj().T @ transfer.target)
+    trapped = optimize(guess, system.projected(basis), inside, **options)
+
+    def on_the_grid(pulse):
+        final = dop853(system, in_numpy(pulse), transfer.initial, [0, 20], pulse.knots(), 1e-9)[-1]
+        return 1 - abs(np.vdot(transfer.target, final)) ** 2
+
+    assert trapped.converged
+    assert on_the_grid(trapped.pulse) > 1e-3
+    result = optimize(trapped.pulse, system, transfer, levels=22, **options)
+    assert result.history[0] < 2e-4
+    assert result.converged
+    assert result.levels > 22
+    assert result.cost == pytest.approx(on_the_grid(result.pulse), abs=2e-7)  # 2 sqrt(cost) tol
+
+
+@pytest.mark.slow
 def test_a_target_beyond_the_levels_is_explained():
     beyond = StateTransfer(np.eye(12)[0], np.eye(12)[5])
     assert "raising `levels`" in optimize(SPLINE, anharmonic(12)[0], beyond, levels=2).message
@@ -288,7 +309,13 @@ def test_a_result_prints_as_a_short_summary():
     assert len(lines) == 7
 
 
+def test_a_fidelity_is_not_taken_for_the_goal_in_silence():
+    with pytest.warns(UserWarning, match=r"is an infidelity.*`goal=0.0001`"):
+        optimize(goal=0.9999)
+
+
 BAD = {
+    "`checkpoint` cannot be True.*name of a file": lambda: optimize(checkpoint=True),
     "empty list": lambda: optimize([]),
     "has no controls": lambda: optimize(Function(lambda p, t: [], 1.0, 1), cj.Hamiltonian(Z)),
     "gives 6 amplitudes.*transpose": lambda: optimize(spline(COEFFICIENTS.T)),

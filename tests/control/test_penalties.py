@@ -79,6 +79,12 @@ def test_a_forbidden_level_is_avoided_on_the_way():
     assert guarded.penalties == pytest.approx([0.1 * population], rel=1e-4)
 
 
+def test_penalties_print_their_weights():
+    assert repr([Slew([1, 2]), Forbidden([2], 0.1)]) == (
+        "[Slew(weight=[1, 2]), Forbidden(levels=[2], weight=0.1)]"
+    )
+
+
 BAD = {
     "`weight` cannot be -1": lambda: Energy(-1),
     "has 3 weights.*2 controls": lambda: optimize(penalties=Slew([1, 2, 3])),

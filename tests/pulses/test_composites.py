@@ -157,6 +157,8 @@ BAD_INPUT = {
     r"`max_modulus` cannot be -1.*positive": lambda: BSpline(VALUES, 1, max_modulus=-1),
     r"include zero, the centre": lambda: PiecewiseConstant([[1, 1]], 1, (1, 2), max_modulus=3),
     r"If there are 2 controls, transpose": lambda: BSpline(VALUES.T, 1, (-1, [1, 2])),
+    r"into 3e\+09 samples.*unit of the duration": lambda: SPLINE.discretize(1e-9),
+    r"into 3e-09 samples.*unit of the duration": lambda: SPLINE.discretize(1e9),
     r"`amplitude` is needed": lambda: SineSeries([0, 0], 1).randomized(0),
     r"`amplitude` cannot be -1": lambda: SPLINE.randomized(0, -1),
     r"`pulse` returned a NoneType.*Return": lambda: Function(lambda _, t: None, None, 1)(0.5),
