@@ -47,7 +47,7 @@ def test_cnot(tmp_path, capsys):
 
     played = infidelity(ideal, play(tmp_path / "new/cnot.csv", system.drift, system.controls, y0))
     assert played == pytest.approx(result.cost, abs=1e-8)
-    assert played == pytest.approx(cj.cost(system, result.pulse.discretize(0.01), gate), abs=1e-10)
+    assert cj.cost(system, result.pulse.discretize(0.01), gate) == pytest.approx(played, abs=1e-10)
 
 
 @pytest.mark.slow

@@ -70,7 +70,7 @@ PENALTIES = {
     "duration": Duration(0.01),
 }
 QUICK = [
-    "ensemble       filtered  local-z     energy slew forbidden duration starts",
+    "ensemble       slots     transfer    energy starts",
     "open           modulus   gate        forbidden levels",
 ]
 SLOW = [
@@ -86,6 +86,7 @@ SLOW = [
     "open           function  transfer    forbidden duration",
     "open           sum       observable  slew levels",
     "ensemble       slots     observable  levels",
+    "ensemble       filtered  local-z     energy slew forbidden duration starts",
     "ensemble       modulus   custom      slew duration",
     "ensemble       carrier   transfer    forbidden starts",
     "ensemble       function  gate        slew levels",
