@@ -34,9 +34,10 @@ class Subspace(eqx.Module):
             self.basis = orthonormal(array, complaint)
 
     def __repr__(self) -> str:
-        if self.indices is None:
-            return f"{np.shape(self.basis)[-1]} columns"
-        return str(list(self.indices)) if len(self.indices) <= 16 else f"{len(self.indices)} levels"
+        if self.basis is not None:
+            return f"{self.basis.shape[-1]} columns"
+        indices = list(self.indices or ())
+        return str(indices) if len(indices) <= 16 else f"{len(indices)} levels"
 
     def columns(self, size: int) -> Inexact[Array, "n d"]:
         """Its basis, in a system of `size` levels."""
