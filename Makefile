@@ -4,7 +4,7 @@ BIN := .venv/bin
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all -D_GLIBCXX_ASSERTIONS -O1 -g
 
-.PHONY: demo test test-slow sanitize lint bench benchmarks
+.PHONY: demo test test-slow sanitize lint notebooks wheel bench benchmarks
 
 demo: .venv/installed
 	$(BIN)/cayley-jax cnot --out out
@@ -27,6 +27,19 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright
 	$(BIN)/clang-format --dry-run --Werror cayley_jax/engines/native/src/*
+
+# To store their outputs: make notebooks ARGS=--save
+notebooks: .venv/installed-dev
+	OMP_NUM_THREADS=1 $(BIN)/python notebooks/run.py $(ARGS)
+
+# Builds dist/, and tries the wheel as a new user would: in an empty environment, with no cache.
+wheel: .venv/installed-dev
+	rm -rf dist
+	$(BIN)/python -m build
+	trial=$$(mktemp -d) && trap 'rm -rf "$$trial"' EXIT && unset PYTHONPATH && \
+	$(BIN)/python -m venv "$$trial" && "$$trial/bin/pip" install --quiet dist/*.whl && \
+	cd "$$trial" && CAYLEY_JAX_CACHE_DIR=cache bin/cayley-jax cnot --out out > report && \
+	cat report && grep -q '^engine *native' report && ls lib/*/site-packages/cayley_jax/py.typed
 
 # For a part of it: make bench ARGS="qubit chain --only native Dopri8"
 bench: .venv/installed-bench

@@ -68,7 +68,7 @@ def _draw_sphere(ax: Any, north: int, south: int) -> None:
         ax.plot(*np.outer(direction, [-1, 1]), color="0.55", linewidth=0.8)
     ends = {
         "$x$": (1.3, 0, 0),
-        "$y$": (0, 1.2, 0),
+        "$y$": (0, 1.3, 0),
         rf"$|{north}\rangle$": (0, 0, 1.22),
         rf"$|{south}\rangle$": (0, 0, -1.25),
     }
