@@ -160,6 +160,20 @@ def test_gradients_without_the_operators(n, columns, seeds):
         np.testing.assert_allclose(found, right, rtol=0, atol=1e-12)
 
 
+@pytest.mark.parametrize("n", [3, 6, 9])
+def test_cotangents_of_low_rank_leave_only_rounding_to_pivot_on(n):
+    operators, weights, _, _, poles = random_product(3, n, rows=100)
+    initial, stops, rng = np.eye(n, dtype=complex), np.array([0, 97]), np.random.default_rng(n)
+    native.load()
+    states, back = jax.vjp(lambda w: native.product(operators, w, initial, stops, poles), weights)
+    for rank in rng.integers(1, n, size=200):
+        kept = np.arange(n) < rank
+        mixing = complex_normal(rng, n, n) * np.outer(kept, kept)
+        cotangent = np.conj(np.asarray(states) @ mixing)
+        _, (_, expected, _) = compiled(operators, weights, initial, stops, cotangent, poles)
+        np.testing.assert_allclose(back(cotangent)[0], expected, rtol=0, atol=1e-12)
+
+
 @pytest.mark.parametrize(
     ("shape", "reach", "columns", "periodic"),
     [

@@ -17,13 +17,13 @@ class Torque {
   Torque(const Complex<T>* state, const Complex<T>* cotangent, Index size, Index columns)
       : axes(size * size), strengths(size), size_(size), rest_(size * size) {
     for (Index i = 0; i < size; ++i) {
-      for (Index k = 0; k < size; ++k) {
+      for (Index k = 0; k <= i; ++k) {
         Complex<T> sum{};
         for (Index c = 0; c < columns; ++c) {
           add_product(sum, state[i * columns + c], cotangent[k * columns + c]);
+          subtract_product(sum, conj(cotangent[i * columns + c]), conj(state[k * columns + c]));
         }
-        rest(i, k) = rest(i, k) + Complex<T>{sum.im / 2, -sum.re / 2};
-        rest(k, i) = rest(k, i) + Complex<T>{sum.im / 2, sum.re / 2};
+        set_rest(i, k, {sum.im / 2, -sum.re / 2});
       }
     }
     for (Index c = 0; c < size; ++c) split_off(c, choose_pivot());
@@ -39,10 +39,17 @@ class Torque {
     Complex<T> phase;
   };
 
-  Complex<T>& rest(Index i, Index k) { return rest_[i * size_ + k]; }
+  Complex<T> rest(Index i, Index k) const { return rest_[i * size_ + k]; }
+
+  // Exactly Hermitian. Beyond K's rank only rounding is left, and the pivots must hold there too.
+  void set_rest(Index i, Index k, Complex<T> value) {
+    if (i == k) value.im = 0;
+    rest_[k * size_ + i] = conj(value);
+    rest_[i * size_ + k] = value;
+  }
 
   // One for which v^H K v is comparable with K's largest entry, so that no axis is long.
-  Pivot choose_pivot() {
+  Pivot choose_pivot() const {
     Index p = 0, q = 0;
     T largest = 0;
     for (Index i = 0; i < size_; ++i) {
@@ -64,7 +71,7 @@ class Torque {
     const T divisor = strength == 0 ? 1 : strength;
     for (Index i = 0; i < size_; ++i) {
       const Complex<T> axis = axes[i * size_ + c] = {image[i].re / divisor, image[i].im / divisor};
-      for (Index k = 0; k < size_; ++k) subtract_product(rest(i, k), axis, conj(image[k]));
+      for (Index k = 0; k <= i; ++k) set_rest(i, k, rest(i, k) - axis * conj(image[k]));
     }
   }
 
