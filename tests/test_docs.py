@@ -14,5 +14,6 @@ PAGES = {
 
 
 @pytest.mark.parametrize("name", PAGES)
-def test_examples(name):
+def test_examples(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     exec(compile(PAGES[name], name, "exec"), {})
