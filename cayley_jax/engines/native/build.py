@@ -19,7 +19,9 @@ import jax
 import jaxlib.version
 
 _SOURCES = Path(__file__).parent / "src"
-_FLAGS = ["-std=c++17", "-O3", "-ffp-contract=fast", "-fPIC", "-fvisibility=hidden", "-pthread"]
+_FLAGS = shlex.split(
+    "-std=c++17 -O3 -ffp-contract=fast -fno-math-errno -fPIC -fvisibility=hidden -pthread"
+)
 _INSTALL = (
     "Install a C++17 compiler (`apt install g++`, `dnf install gcc-c++` or `xcode-select "
     "--install`), or name one in the CXX environment variable."

@@ -27,30 +27,37 @@ struct OneLane {
 template <class T>
 class Decomposition {
  public:
-  explicit Decomposition(const Operators<T>& operators)
-      : pattern_(operators.pattern()),
-        lower_(operators.elimination().lower),
-        upper_(operators.elimination().upper),
+  explicit Decomposition(const Elimination& elimination)
+      : elimination_(elimination),
+        lower_(elimination.lower),
+        upper_(elimination.upper),
         l_(lower_.entries()),
         u_(upper_.entries()),
-        inverse_(pattern_.size()),
-        rest_(pattern_.size()),
-        row_(pattern_.size()) {}
+        inverse_(lower_.size()),
+        rest_(lower_.size()),
+        border_(lower_.longest_row()) {}
 
-  // For skew-Hermitian W the Hermitian part of I/c - W is definite, so no pivot can vanish.
+  // Row i of L and column i of U come from those before. Each entry is summed in registers and
+  // stored once. They are those of W - I/c too, so that only the pivots need the pole. For
+  // skew-Hermitian W, that matrix has a definite Hermitian part, and no pivot can vanish.
   [[gnu::noinline, gnu::flatten]] void factorise(const Lanes<T>& pole, const Entries<T>& exponent) {
     const Lanes<T> minus_pole{-pole.re, -pole.im};
+    const Elimination::Run* run = elimination_.runs.data();
     Vector<T> growth{};
-    for (Index i = 0; i < pattern_.size(); ++i) {
-      for (Index e = pattern_.start[i]; e < pattern_.start[i + 1]; ++e) {
-        row_[pattern_.column[e]] = minus_pole * exponent[e];
-      }
-      eliminate_in_row(i);
-      const Lanes<T> inverse = invert_pivot(i, take(i));
-      for (Index e = upper_.start[i]; e < upper_.start[i + 1]; ++e) {
-        const Vector<T> square = squared_modulus(u_[e] = take(upper_.column[e]) * inverse);
+    for (Index i = 0, e = 0, size = lower_.size(); i < size; ++i) {
+      Lanes<T> diagonal = exponent[elimination_.diagonal[i]];
+      for (Border* border = border_.data(); e < lower_.start[i + 1]; ++e, ++border) {
+        const Elimination::Pair& pair = elimination_.pairs[e];
+        const Index k = lower_.column[e];
+        Border sums{exponent[pair.below], exponent[pair.above]};
+        for (const auto* end = run + pair.runs; run != end; ++run) subtract_run(*run, k, sums);
+        const Lanes<T> l = sums.below * inverse_[k], u = sums.above * inverse_[k];
+        subtract_product(diagonal, l, sums.above);
+        *border = sums, l_[e] = l, u_[pair.in_upper] = u;
+        const Vector<T> square = squared_modulus(u);
         growth = square > growth ? square : growth;
       }
+      inverse_[i] = minus_pole * invert_pivot(i, minus_pole * diagonal);
     }
     is_stable_ = true;
     for (int lane = 0; lane < kLanes<T>; ++lane) is_stable_ &= growth[lane] <= kStableGrowth;
@@ -63,7 +70,7 @@ class Decomposition {
   // The small terms are summed before they meet the large one, which would round them away.
   template <int kWidth, class Select, class Element, class Solved>
   void solve(Select select, const Element* y, Element* h, Solved solved) const {
-    const Index size = pattern_.size();
+    const Index size = lower_.size();
     for (Index i = 0; i < size; ++i) {
       std::array<Element, kWidth> sums{};
       subtract_row(select, lower_, l_.data(), i, h, sums);
@@ -84,24 +91,23 @@ class Decomposition {
  private:
   static constexpr T kStableGrowth = 16;  // the square of a multiplier
 
-  // Leaves zero behind, so that the row is empty again when it is done.
-  Lanes<T> take(Index k) { return std::exchange(row_[k], Lanes<T>{}); }
+  // L(i, k) and U(k, i), before their division by pivot k.
+  struct Border {
+    Lanes<T> below, above;
+  };
 
-  void eliminate_in_row(Index i) {
-    for (Index e = lower_.start[i]; e < lower_.start[i + 1]; ++e) {
-      const Index k = lower_.column[e];
-      const Lanes<T> entry = take(k);
-      l_[e] = entry * inverse_[k];
-      for (Index f = upper_.start[k]; f < upper_.start[k + 1]; ++f) {
-        subtract_product(row_[upper_.column[f]], entry, u_[f]);
-      }
+  void subtract_run(const Elimination::Run& run, Index k, Border& sums) const {
+    const Border* own = &border_[run.own];
+    for (Index e = lower_.start[k] + run.other, end = e + run.length; e < end; ++e, ++own) {
+      subtract_product(sums.below, own->below, u_[elimination_.pairs[e].in_upper]);
+      subtract_product(sums.above, l_[e], own->above);
     }
   }
 
   // 1 / (1 + excess), which solves use as 1 + rest. In a short step it is close to 1, and
   // rounding it would make the same error in factor after factor.
   Lanes<T> invert_pivot(Index i, Lanes<T> excess) {
-    const Lanes<T> inverse = inverse_[i] = reciprocal(Lanes<T>{1 + excess.re, excess.im});
+    const Lanes<T> inverse = reciprocal(Lanes<T>{1 + excess.re, excess.im});
     const Lanes<T> small = excess * inverse;
     const auto is_small = squared_modulus(excess) < Vector<T>{} + 1;
     rest_[i] = {is_small ? -small.re : inverse.re - 1, is_small ? -small.im : inverse.im};
@@ -119,10 +125,11 @@ class Decomposition {
     }
   }
 
-  const Pattern &pattern_, &lower_, &upper_;
+  const Elimination& elimination_;
+  const Pattern &lower_, &upper_;
   std::vector<Lanes<T>> l_, u_;           // without their unit diagonals
-  std::vector<Lanes<T>> inverse_, rest_;  // 1 / D, and 1 / D - 1
-  std::vector<Lanes<T>> row_;             // the one being eliminated, at full length
+  std::vector<Lanes<T>> inverse_, rest_;  // -c / D, and 1 / D - 1
+  std::vector<Border> border_;            // of the row that is being found
   bool is_stable_ = true;
 };
 

@@ -1,85 +1,51 @@
-// An order of the basis in which Gaussian elimination fills in little, and what it fills in.
+// All about Gaussian elimination that a pattern decides: the order, the fill and the products.
 #pragma once
 
 #include <algorithm>
 #include <deque>
-#include <iterator>
 #include <memory>
 #include <mutex>
-#include <set>
-#include <tuple>
 #include <vector>
 
+#include "couplings.h"
 #include "pattern.h"
 
 namespace cayley {
 
-// The levels that are still to be eliminated, and which of them are coupled.
-class Couplings {
+// A symmetric pattern in the minimum-degree order, with the patterns of its L and U.
+class Elimination {
  public:
-  explicit Couplings(const Pattern& pattern) : neighbours_(pattern.size()), ranks_(pattern.size()) {
-    for (Level i = 0; i < pattern.size(); ++i) {
-      std::remove_copy(pattern.begin(i), pattern.end(i), std::back_inserter(neighbours_[i]), i);
-      enqueue(i);
-    }
+  // Consecutive entries of a row of L that have the same columns as some of an earlier row.
+  struct Run {
+    Level own, other, length;  // the first two count from the start of their rows
+  };
+
+  // How to find L(i, k) and U(k, i).
+  struct Pair {
+    Index below, above;  // the entries (i, k) and (k, i) of the matrix; one past its last if zero
+    Index in_upper;
+    Index runs;  // that rows i and k of L share
+  };
+
+  explicit Elimination(const Pattern& pattern) : given(pattern), order(pattern.size()) {
+    find_fill();
+    find_pairs();
+    find_runs();
   }
 
-  // Removes a level with the fewest neighbours, which couples those to each other.
-  Level eliminate() {
-    const Level level = std::get<2>(*queue_.begin());
-    queue_.erase(queue_.begin());
-    for (Level neighbour : neighbours_[level]) {
-      queue_.erase(ranks_[neighbour]);
-      inherit(neighbour, level);
-      enqueue(neighbour);
-    }
-    return level;
-  }
-
-  // Of an eliminated level, these are the ones that it had at the end.
-  const std::vector<Level>& neighbours(Level level) const { return neighbours_[level]; }
+  Pattern given;
+  std::vector<Level> order;     // the caller's number of each of our levels
+  Pattern lower, upper;         // without the diagonal
+  std::vector<Index> diagonal;  // these entries of the matrix, which has its rows in our order
+  std::vector<Pair> pairs;      // one for each entry of `lower`
+  std::vector<Run> runs;        // pair after pair
+  double updates = 0;           // the multiplications in one factorisation
 
  private:
-  // Of equals, the level that has waited longest goes first. So a band is eaten from both ends
-  // in turn, and the processor has two chains of dependent operations to overlap.
-  using Rank = std::tuple<std::size_t, Index, Level>;
-
-  void enqueue(Level level) {
-    queue_.insert(ranks_[level] = {neighbours_[level].size(), clock_++, level});
-  }
-
-  void inherit(Level heir, Level gone) {
-    std::vector<Level>&own = neighbours_[heir], &left = neighbours_[gone];
-    merged_.resize(own.size() + left.size());
-    auto end = std::set_union(own.begin(), own.end(), left.begin(), left.end(), merged_.begin());
-    end = std::remove_if(merged_.begin(), end, [&](Level i) { return i == heir || i == gone; });
-    own.assign(merged_.begin(), end);
-  }
-
-  std::vector<std::vector<Level>> neighbours_;
-  std::vector<Level> merged_;
-  std::vector<Rank> ranks_;
-  std::set<Rank> queue_;
-  Index clock_ = 0;
-};
-
-inline Pattern transposed(const Pattern& pattern) {
-  Pattern result{std::vector<Index>(pattern.size() + 1), std::vector<Level>(pattern.entries())};
-  for (Level k : pattern.column) ++result.start[k + 1];
-  std::partial_sum(result.start.begin(), result.start.end(), result.start.begin());
-  std::vector<Index> next = result.start;
-  for (Level i = 0; i < pattern.size(); ++i) {
-    for (const Level* k = pattern.begin(i); k != pattern.end(i); ++k) result.column[next[*k]++] = i;
-  }
-  return result;
-}
-
-// The minimum-degree order of a symmetric pattern, and the patterns of L and U in that order.
-struct Elimination {
-  explicit Elimination(const Pattern& pattern) : given(pattern), order(pattern.size()) {
-    Couplings couplings(pattern);
+  void find_fill() {
+    Couplings couplings(given);
     std::vector<Level> position(order.size());
-    for (Level i = 0; i < pattern.size(); ++i) position[order[i] = couplings.eliminate()] = i;
+    for (Level i = 0; i < given.size(); ++i) position[order[i] = couplings.eliminate()] = i;
     for (Level level : order) {
       const std::vector<Level>& later = couplings.neighbours(level);
       for (Level k : later) upper.column.push_back(position[k]);
@@ -91,10 +57,51 @@ struct Elimination {
     lower = transposed(upper);
   }
 
-  Pattern given;
-  std::vector<Level> order;  // the caller's number of each of our levels
-  Pattern lower, upper;      // without the diagonal
-  double updates = 0;        // the multiplications in one factorisation
+  Pair& pair(Index i, Index k) {
+    return pairs[std::lower_bound(lower.begin(i), lower.end(i), k) - lower.begin(0)];
+  }
+
+  void find_pairs() {
+    const Pattern matrix = reordered({given, std::vector<Index>(given.entries())}, order).pattern;
+    pairs.assign(lower.entries(), {matrix.entries(), matrix.entries(), 0, 0});
+    for (Index i = 0; i < matrix.size(); ++i) {
+      for (Index e = matrix.start[i]; e < matrix.start[i + 1]; ++e) {
+        const Index k = matrix.column[e];
+        if (k == i) diagonal.push_back(e);
+        if (k < i) pair(i, k).below = e;
+        if (k > i) pair(k, i).above = e;
+      }
+      for (Index e = upper.start[i]; e < upper.start[i + 1]; ++e) {
+        pair(upper.column[e], i).in_upper = e;
+      }
+    }
+  }
+
+  void find_runs() {
+    std::vector<Level> place(lower.size(), -1);  // of each column in the current row
+    for (Index i = 0; i < lower.size(); ++i) {
+      for (Index e = lower.start[i]; e < lower.start[i + 1]; ++e) {
+        pairs[e].runs = add_runs(place, lower.column[e]);
+        place[lower.column[e]] = e - lower.start[i];
+      }
+      for (const Level* k = lower.begin(i); k != lower.end(i); ++k) place[*k] = -1;
+    }
+  }
+
+  Index add_runs(const std::vector<Level>& place, Index row) {
+    const Index before = runs.size();
+    Level previous = -1;
+    for (Level other = 0; other < lower.end(row) - lower.begin(row); ++other) {
+      const Level own = place[lower.begin(row)[other]];
+      if (previous >= 0 && own == previous + 1) {
+        ++runs.back().length;
+      } else if (own >= 0) {
+        runs.push_back({own, other, 1});
+      }
+      previous = own;
+    }
+    return runs.size() - before;
+  }
 };
 
 // Ordering takes as long as many factors, and an optimiser asks about one pattern again and again.

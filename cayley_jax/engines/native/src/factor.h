@@ -26,8 +26,8 @@ class Factor {
  public:
   explicit Factor(const Operators<T>& operators)
       : operators_(operators),
-        exponent_(operators.pattern().entries()),
-        lu_(operators),
+        exponent_(operators.pattern().entries() + 1),
+        lu_(operators.elimination()),
         has_two_levels_(TwoLevels<T>::fits(operators.pattern())) {}
 
   void set_weights(const Weights<T>& weights) { operators_.combine(weights, exponent_); }
@@ -84,7 +84,7 @@ class Factor {
   }
 
   const Operators<T>& operators_;
-  Entries<T> exponent_;
+  Entries<T> exponent_;  // and a zero, for the entries that elimination fills in
   Decomposition<T> lu_;
   const bool has_two_levels_;
   TwoLevels<T> two_levels_;

@@ -17,7 +17,7 @@ class Group {
   Group(const Product<T>& product, Index index, Index groups, Index columns)
       : product_(product),
         first_segment_(index * kLanes<T>),
-        length_(divide_up(product.rows(), groups * kLanes<T>)),
+        length_(product.segment_length(groups)),
         columns_(columns),
         weights_(product.operators.count()),
         factor_(product.operators),
@@ -81,12 +81,7 @@ class Group {
   }
 
   LaneRows<T> rows(Index tick) const {
-    LaneRows<T> rows;
-    for (int lane = 0; lane < kLanes<T>; ++lane) {
-      const Index row = segment(lane) * length_ + tick;
-      rows[lane] = row < product_.rows() ? row : -1;
-    }
-    return rows;
+    return product_.lane_rows(first_segment_ * length_ + tick, length_);
   }
 
   void load(Index tick) {

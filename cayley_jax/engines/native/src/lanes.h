@@ -1,7 +1,9 @@
 // Complex arithmetic on SIMD vectors, with real and imaginary parts apart.
 #pragma once
 
+#include <cmath>
 #include <cstdint>
+#include <utility>
 
 namespace cayley {
 
@@ -35,6 +37,24 @@ using Pack = typename PackOf<T, kCount>::Type;
 // One real number a lane.
 template <class T>
 using Vector = Pack<T, kLanes<T>>;
+
+template <class T, class Value, int... kLane>
+inline Vector<T> from_lanes(Value value, std::integer_sequence<int, kLane...>) {
+  return Vector<T>{value(kLane)...};
+}
+
+// The vector of value(0), value(1), ..., put together in registers.
+template <class T, class Value>
+inline Vector<T> from_lanes(Value value) {
+  return from_lanes<T>(value, std::make_integer_sequence<int, kLanes<T>>{});
+}
+
+template <class T>
+inline Vector<T> inverse_root(Vector<T> square) {
+  Vector<T> root;
+  for (int lane = 0; lane < kLanes<T>; ++lane) root[lane] = std::sqrt(square[lane]);
+  return 1 / root;
+}
 
 // `Part` is a real number or a Pack. The former is laid out as XLA's complex types are.
 template <class Part>

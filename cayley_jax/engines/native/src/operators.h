@@ -26,6 +26,9 @@ class Operators {
   Operators(const Complex<T>* values, Index count, Index length, const Layout& given)
       : elimination_(elimination_of(given.pattern)),
         layout_(reordered(given, elimination_->order)) {
+    first_term_.reserve(count + 1);
+    first_term_.push_back(0);
+    terms_.reserve(2 * pattern().entries());
     for (Index j = 0; j < count; ++j) {
       for (Index e = 0; e < pattern().entries(); ++e) {
         const Complex<T> value = values[j * length + layout_.place[e]];
@@ -41,6 +44,18 @@ class Operators {
   Index terms() const { return terms_.size(); }
   const Pattern& pattern() const { return layout_.pattern; }
   const Elimination& elimination() const { return *elimination_; }
+
+  // G_j(i, k), by a search that suits only small operators.
+  Complex<T> at(Index j, Index i, Index k) const {
+    const Level* found = std::find(pattern().begin(i), pattern().end(i), k);
+    Complex<T> value{};
+    if (found == pattern().end(i)) return value;
+    for (Index t = first_term_[j]; t < first_term_[j + 1]; ++t) {
+      if (terms_[t].part / 2 != found - pattern().begin(0)) continue;
+      (terms_[t].part % 2 == 0 ? value.re : value.im) = terms_[t].value;
+    }
+    return value;
+  }
 
   // exponent = sum_j weights[j] G_j.
   void combine(const Weights<T>& weights, Entries<T>& exponent) const {
@@ -74,7 +89,7 @@ class Operators {
   std::shared_ptr<const Elimination> elimination_;
   Layout layout_;
   std::vector<Term> terms_;
-  std::vector<Index> first_term_{0};
+  std::vector<Index> first_term_;
 };
 
 }  // namespace cayley

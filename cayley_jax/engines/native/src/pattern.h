@@ -25,15 +25,38 @@ struct Pattern {
   const Level* end(Index row) const { return column.data() + start[row + 1]; }
   void end_row() { start.push_back(column.size()); }
 
+  Index longest_row() const {
+    Index longest = 0;
+    for (Index i = 0; i < size(); ++i) longest = std::max(longest, start[i + 1] - start[i]);
+    return longest;
+  }
+
   bool operator==(const Pattern& other) const {
     return start == other.start && column == other.column;
   }
 };
 
+inline Pattern transposed(const Pattern& pattern) {
+  Pattern result{std::vector<Index>(pattern.size() + 1), std::vector<Level>(pattern.entries())};
+  for (Level k : pattern.column) ++result.start[k + 1];
+  std::partial_sum(result.start.begin(), result.start.end(), result.start.begin());
+  std::vector<Index> next = result.start;
+  for (Level i = 0; i < pattern.size(); ++i) {
+    for (const Level* k = pattern.begin(i); k != pattern.end(i); ++k) result.column[next[*k]++] = i;
+  }
+  return result;
+}
+
 // Entry e of the pattern is number place[e] of the values that the caller gives for an operator.
 struct Layout {
   Pattern pattern;
   std::vector<Index> place;
+
+  void reserve(Index size, Index entries) {
+    pattern.start.reserve(size + 1);
+    pattern.column.reserve(entries);
+    place.reserve(entries);
+  }
 
   void add(Index column, Index at) {
     pattern.column.push_back(column);
@@ -45,6 +68,7 @@ struct Layout {
 template <class Keep>
 Layout dense_layout(Index size, Keep keep) {
   Layout layout;
+  layout.reserve(size, 2 * size);
   for (Index i = 0; i < size; ++i) {
     for (Index k = 0; k < size; ++k) {
       if (keep(i, k)) layout.add(k, i * size + k);
@@ -100,8 +124,7 @@ inline Layout reordered(const Layout& given, const std::vector<Level>& order) {
   std::vector<Level> position(order.size());
   for (std::size_t i = 0; i < order.size(); ++i) position[order[i]] = i;
   Layout layout;
-  layout.place.reserve(given.place.size());
-  layout.pattern.column.reserve(given.place.size());
+  layout.reserve(order.size(), given.place.size());
   for (Level row : order) {
     for (Index e = given.pattern.start[row]; e < given.pattern.start[row + 1]; ++e) {
       layout.add(position[given.pattern.column[e]], given.place[e]);

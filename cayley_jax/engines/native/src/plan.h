@@ -54,7 +54,7 @@ class Plan {
 
   double in_segments(Index groups) const {
     const double factor = 2 * decomposition() + (size_ + 2 * columns_) * solve() + gradient();
-    const double ticks = divide_up(product_.rows(), groups * kLanes<T>);
+    const double ticks = product_.segment_length(groups);
     const double edges = groups * kLanes<T> * size_ * size_ * (3 * columns_ + 20);
     return ticks * product_.poles.size() * factor + edges + (groups > 1 ? 2 * kWakeThread : 0);
   }

@@ -52,16 +52,27 @@ struct Product {
   Index factors() const { return rows() * poles.size(); }
   const std::vector<Level>& order() const { return operators.elimination().order; }
 
-  // An idle lane gets zero weights, whose factors are exactly the identity.
-  void gather_weights(const LaneRows<T>& rows, Weights<T>& gathered) const {
-    const Index count = operators.count();
-    for (Index j = 0; j < count; ++j) {
-      Vector<T> weight{};
-      for (int lane = 0; lane < kLanes<T>; ++lane) {
-        weight[lane] = rows[lane] < 0 ? 0 : weights[rows[lane] * count + j];
-      }
-      gathered[j] = weight;
+  // The rows in each segment, if time is cut into one for each lane of so many groups.
+  Index segment_length(Index groups) const { return divide_up(rows(), groups * kLanes<T>); }
+
+  // The rows from `first` on, `stride` apart.
+  LaneRows<T> lane_rows(Index first, Index stride) const {
+    LaneRows<T> found;
+    for (int lane = 0; lane < kLanes<T>; ++lane, first += stride) {
+      found[lane] = first < rows() ? first : -1;
     }
+    return found;
+  }
+
+  // An idle lane gets zero weights, whose factors are exactly the identity.
+  Vector<T> weight(const LaneRows<T>& rows, Index j) const {
+    const Index count = operators.count();
+    return from_lanes<T>(
+        [&](int lane) { return rows[lane] < 0 ? 0 : weights[rows[lane] * count + j]; });
+  }
+
+  void gather_weights(const LaneRows<T>& rows, Weights<T>& gathered) const {
+    for (Index j = 0; j < operators.count(); ++j) gathered[j] = weight(rows, j);
   }
 };
 

@@ -8,6 +8,7 @@
 
 #include "group.h"
 #include "product.h"
+#include "rotations.h"
 #include "sensitivity.h"
 #include "torque.h"
 #include "workers.h"
@@ -23,7 +24,8 @@ class Segments {
         groups_(groups),
         segments_(groups * kLanes<T>),
         size_(product.size()),
-        length_(product.state_size()) {}
+        length_(product.state_size()),
+        are_rotations_(Rotations<T>::fit(product.operators)) {}
 
   // `outputs` is (stops, size, columns), and `propagators` is (segments, size, size).
   void forward(const Complex<T>* initial, Complex<T>* outputs, Complex<T>* propagators) const {
@@ -39,7 +41,13 @@ class Segments {
   void adjoint(const Complex<T>* initial, const Complex<T>* propagators, const Complex<T>* seeds,
                const Cotangents<T>& result) const {
     Edges cotangents = edge_cotangents(propagators, seeds);
-    if (torque_is_cheaper() && result.operators == nullptr) {
+    const bool torque_suffices = result.operators == nullptr && !product_.stops.any_inner();
+    if (torque_suffices && are_rotations_) {
+      const Edges states = edge_states(initial, product_.columns, propagators);
+      workers_.for_each(groups_, [&](Index g) {
+        Rotations<T>(product_, g, groups_).find_gradient(states, cotangents, result.weights);
+      });
+    } else if (torque_suffices && 4 * product_.columns > 3 * size_) {
       sweep_torque(initial, cotangents.front(), propagators, result);
     } else {
       sweep_pairs(edge_states(initial, product_.columns, propagators), cotangents, seeds, result);
@@ -53,6 +61,7 @@ class Segments {
   using Edges = std::vector<Matrix>;       // at the start of each segment, and at the very end
 
   void build_propagators(Index index, Complex<T>* propagators) const {
+    if (are_rotations_) return Rotations<T>(product_, index, groups_).build_propagators(propagators);
     Group<T> group(product_, index, groups_, size_);
     Matrix identity(size_ * size_);
     for (Index i = 0; i < size_; ++i) identity[i * size_ + i].re = 1;
@@ -154,10 +163,6 @@ class Segments {
     for (const auto& sensitivity : sensitivities) sensitivity.add_to_operators();
   }
 
-  bool torque_is_cheaper() const {
-    return 4 * product_.columns > 3 * size_ && !product_.stops.any_inner();
-  }
-
   // From state and cotangent at the start.
   void sweep_torque(const Complex<T>* state, const Matrix& cotangent, const Complex<T>* propagators,
                     const Cotangents<T>& result) const {
@@ -178,6 +183,7 @@ class Segments {
   const Product<T>& product_;
   const Workers& workers_;
   const Index groups_, segments_, size_, length_;
+  const bool are_rotations_;
 };
 
 }  // namespace cayley
