@@ -46,6 +46,10 @@ bench: .venv/installed-bench
 	$(BIN)/python benchmarks/speed.py $(ARGS)
 
 benchmarks: bench
+	$(BIN)/python benchmarks/qft.py
+	$(BIN)/python benchmarks/cores.py
+	$(BIN)/python benchmarks/scaling.py
+	$(BIN)/python benchmarks/startup.py
 	$(BIN)/python benchmarks/memory.py
 	$(BIN)/python benchmarks/example1.py
 	$(BIN)/python benchmarks/example2.py

@@ -48,6 +48,30 @@ def test_random_problems(n):
             np.testing.assert_allclose(native, scan, rtol=0, atol=1e-11 * scale)
 
 
+def test_nested_batches_of_pulses_systems_and_states_are_one_kernel_call():
+    def overlap(coefficients, drift, y0, engine="native"):
+        system, pulse = cj.Hamiltonian(drift, [X]), cj.pulses.SineSeries(coefficients, 1)
+        return cj.propagate(system, pulse, y0, 1, steps=4, engine=engine).final[0].real
+
+    rng = np.random.default_rng(0)
+    drifts = np.array([hermitian(rng, 2) for _ in range(3)])
+    batches = rng.normal(size=(2, 3)), drifts, unit_columns(rng, 2, 4).T
+    nested = jax.value_and_grad(overlap)
+    for axes in [(None, None, 0), (None, 0, None), (0, None, None)]:
+        nested = jax.vmap(nested, axes)
+    program = jax.jit(nested).lower(*batches).compile()
+    for name in ("cayley_jax_forward", "cayley_jax_adjoint"):
+        (call,) = (line for line in program.as_text().splitlines() if f'target="{name}"' in line)
+        assert "[2,3,4," in call
+        assert "/while/" not in call
+    one = jax.jit(jax.value_and_grad(lambda *member: overlap(*member, "scan")))
+    values, gradients = program(*batches)
+    for index in [(0, 0, 0), (1, 0, 3), (0, 2, 1)]:
+        value, gradient = one(*(batch[i] for batch, i in zip(batches, index, strict=True)))
+        np.testing.assert_allclose(values[index], value, rtol=0, atol=1e-11)
+        np.testing.assert_allclose(gradients[index], gradient, rtol=0, atol=1e-11)
+
+
 def test_auto_compiles_to_scan_for_an_accelerator():
     def cost(coefficients):
         pulse = cj.pulses.SineSeries(coefficients, 1)

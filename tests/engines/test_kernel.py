@@ -174,6 +174,50 @@ def test_cotangents_of_low_rank_leave_only_rounding_to_pivot_on(n):
         np.testing.assert_allclose(back(cotangent)[0], expected, rtol=0, atol=1e-12)
 
 
+@pytest.mark.parametrize("norm", [0, 1e-9, 1, 1e3])
+@pytest.mark.parametrize("poles", [*POLES, pade_poles(6)], ids=len)
+def test_two_levels_as_rotations(poles, norm):
+    """With a trace, a diagonal operator and a multiple of the identity among the operators."""
+    native.load()
+    rng = np.random.default_rng(len(poles))
+    operators = -1j * np.array([hermitian(rng, 2), np.diag([0, 1]), np.eye(2)])
+    weights, initial = norm * rng.normal(size=(75, 3)), unit_columns(rng, 2, len(poles))
+    weights[::5, 0] = weights[::10, 1] = 0
+    stops, seeds = np.array([0, 73]), complex_normal(rng, 2, *initial.shape)
+    tangents = 0 * operators, rng.normal(size=weights.shape), complex_normal(rng, *initial.shape)
+    expected, d_expected = by_scipy(operators, weights, initial, stops, poles, tangents)
+    assert groups_used(operators, weights, initial, stops, poles) > 0
+    for real, atol in [("d", 1e-13), ("f", 1e-5)][: 1 + (norm <= 1)]:
+        given, y0, cotangent = (x.astype(real.upper()) for x in (operators, initial, seeds))
+        product = functools.partial(native.product, given, stops=stops, poles=poles)
+        states, back = jax.vjp(product, weights.astype(real), y0)
+        np.testing.assert_allclose(states, expected, rtol=0, atol=atol)
+        derivative = sum(np.sum(c * t).real for c, t in zip(back(cotangent), tangents[1:], strict=True))
+        assert derivative == pytest.approx(np.sum(seeds * d_expected).real, abs=100 * atol)
+
+
+def test_two_levels_that_decay_are_not_taken_for_rotations():
+    native.load()
+    operators, weights = np.array([[[-1e-9, 1j], [1j, 0]]]), np.full((64, 1), 0.1)
+    problem = operators, weights, np.eye(2, dtype=complex), np.array([64]), (0.5,)
+    expected, _ = by_scipy(*problem, [0 * x for x in problem[:3]])
+    np.testing.assert_allclose(native.product(*problem), expected, rtol=0, atol=1e-13)
+
+
+@pytest.mark.parametrize(("n", "columns", "rows"), [(2, 2, 40000), (24, 24, 300), (70, 1, 100)])
+def test_threads_give_the_same_bits_every_time(n, columns, rows):
+    rng = np.random.default_rng(n)
+    operators = -1j * np.array([hermitian(rng, n) for _ in range(2)])
+    initial, stops = unit_columns(rng, n, columns), np.array([rows])
+    problem = operators, rng.normal(size=(rows, 2)), initial, stops
+    seeds = complex_normal(rng, 1, n, columns)
+    first, *others = (jax.tree.leaves(compiled(*problem, seeds, POLES[3])) for _ in range(4))
+    for other in others:
+        assert [x.tobytes() for x in other] == [x.tobytes() for x in first]
+    if n == columns and calls._cores() > 1:
+        assert groups_used(*problem, POLES[3]) > 1
+
+
 @pytest.mark.parametrize(
     ("shape", "reach", "columns", "periodic"),
     [

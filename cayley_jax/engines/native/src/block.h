@@ -55,6 +55,14 @@ class Block {
     return {first, first + kCount, 2 * kCount * pack.width};
   }
 
+  // Calls visit(element) for each level of a pack, in order.
+  template <class Visit>
+  void for_levels(Index pack, Visit visit) {
+    const auto [offset, width] = packs_[pack];
+    Element* element = data() + offset;
+    for (Index left = size_; left > 0; --left, element += width) visit(*element);
+  }
+
   // Room for any one panel.
   std::vector<Element> spare_panel() const {
     return std::vector<Element>(size_ * packs_.back().width);

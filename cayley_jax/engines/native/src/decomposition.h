@@ -2,7 +2,6 @@
 #pragma once
 
 #include <array>
-#include <utility>
 #include <vector>
 
 #include "lanes.h"
@@ -71,16 +70,16 @@ class Decomposition {
   template <int kWidth, class Select, class Element, class Solved>
   void solve(Select select, const Element* y, Element* h, Solved solved) const {
     const Index size = lower_.size();
-    for (Index i = 0; i < size; ++i) {
+    for (Index i = 0, e = 0; i < size; ++i) {
       std::array<Element, kWidth> sums{};
-      subtract_row(select, lower_, l_.data(), i, h, sums);
+      for (; e < lower_.start[i + 1]; ++e) subtract(sums, select(l_[e]), h, lower_.column[e]);
       for (int c = 0; c < kWidth; ++c) h[i * kWidth + c] = y[i * kWidth + c] + sums[c];
     }
-    for (Index i = size - 1; i >= 0; --i) {
+    for (Index i = size - 1, e = upper_.entries() - 1; i >= 0; --i) {
       const auto rest = select(rest_[i]);
       std::array<Element, kWidth> sums;
       for (int c = 0; c < kWidth; ++c) sums[c] = rest * h[i * kWidth + c];
-      subtract_row(select, upper_, u_.data(), i, h, sums);
+      for (; e >= upper_.start[i]; --e) subtract(sums, select(u_[e]), h, upper_.column[e]);
       for (int c = 0; c < kWidth; ++c) {
         const Element value = h[i * kWidth + c] + sums[c];
         solved(i * kWidth + c, h[i * kWidth + c] = value);
@@ -114,15 +113,10 @@ class Decomposition {
     return inverse;
   }
 
-  // sums -= (row i of a triangle) h.
-  template <class Select, class Element, std::size_t kWidth>
-  static void subtract_row(Select select, const Pattern& triangle, const Lanes<T>* values, Index i,
-                           const Element* h, std::array<Element, kWidth>& sums) {
-    for (Index e = triangle.start[i]; e < triangle.start[i + 1]; ++e) {
-      const auto value = select(values[e]);
-      const Element* row = h + triangle.column[e] * kWidth;
-      for (std::size_t c = 0; c < kWidth; ++c) subtract_product(sums[c], value, row[c]);
-    }
+  // sums -= value (row k of h).
+  template <class Number, class Element, std::size_t kWidth>
+  static void subtract(std::array<Element, kWidth>& sums, Number value, const Element* h, Index k) {
+    for (std::size_t c = 0; c < kWidth; ++c) subtract_product(sums[c], value, h[k * kWidth + c]);
   }
 
   const Elimination& elimination_;

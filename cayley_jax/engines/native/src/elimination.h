@@ -49,8 +49,7 @@ class Elimination {
     for (Level level : order) {
       const std::vector<Level>& later = couplings.neighbours(level);
       for (Level k : later) upper.column.push_back(position[k]);
-      // A backward sweep then meets the most recent result last.
-      std::sort(upper.column.rbegin(), upper.column.rbegin() + later.size());
+      std::sort(upper.column.end() - later.size(), upper.column.end());
       upper.end_row();
       updates += static_cast<double>(later.size()) * later.size();
     }

@@ -25,11 +25,6 @@ struct PackOf {
   typedef T Type __attribute__((vector_size(kCount * sizeof(T))));
 };
 
-template <class T>
-struct PackOf<T, 1> {
-  using Type = T;
-};
-
 // `kCount` real numbers in one register.
 template <class T, int kCount>
 using Pack = typename PackOf<T, kCount>::Type;

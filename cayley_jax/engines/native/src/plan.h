@@ -40,7 +40,10 @@ class Plan {
 
  private:
   static constexpr double kWakeThread = 1e5;
-  static constexpr double kTravel = 12;        // for each number in each lane
+  static constexpr double kSharing = 1.25;     // as threads neither start nor finish together
+  static constexpr double kFirstCache = 32e3;  // bytes
+  static constexpr double kRotation = 150;     // a factor of two levels, there and back
+  static constexpr double kTravel = 16;        // for each number in each lane
   static constexpr double kBundleBytes = 1e9;  // that the threads may hold together
 
   double entries() const { return product_.operators.pattern().entries(); }
@@ -52,18 +55,28 @@ class Plan {
   double solve() const { return 2.3 * fill_ + 8 * size_; }
   double gradient() const { return 2.5 * entries() * columns_; }
 
+  // Of so many states in a sequence. Half a vector is quicker than a whole one.
+  double packs(Index states) const {
+    return 2 * states <= kLanes<T> ? 0.7 : divide_up(states, kLanes<T>);
+  }
+
+  double factor_in_segments() const {
+    if (size_ == 2) return kRotation;
+    const double spilling = size_ * size_ * sizeof(Lanes<T>) > kFirstCache ? 1.25 : 1;
+    return 2 * decomposition() + spilling * (size_ + 2 * columns_) * solve() + gradient();
+  }
+
   double in_segments(Index groups) const {
-    const double factor = 2 * decomposition() + (size_ + 2 * columns_) * solve() + gradient();
-    const double ticks = product_.segment_length(groups);
+    const double lanes =
+        product_.segment_length(groups) * product_.poles.size() * factor_in_segments();
     const double edges = groups * kLanes<T> * size_ * size_ * (3 * columns_ + 20);
-    return ticks * product_.poles.size() * factor + edges + (groups > 1 ? 2 * kWakeThread : 0);
+    return edges + (groups > 1 ? kSharing * lanes + 2 * kWakeThread : lanes);
   }
 
   double in_sequence() const {
     const double bundle = 2 * decomposition() / sequence_threads() + gradient();
-    const double packs = divide_up(columns_, kLanes<T>) + divide_up(2 * columns_, kLanes<T>);
-    const double waiting = 2 * 12 * size_, moving = 4 * size_ * columns_;
-    return product_.factors() * (bundle / kLanes<T> + packs * solve() + waiting + moving);
+    const double solves = (packs(columns_) + packs(2 * columns_)) * solve();
+    return product_.factors() * (bundle / kLanes<T> + solves + 3 * size_ * columns_);
   }
 
   const Product<T>& product_;

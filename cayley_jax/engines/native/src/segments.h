@@ -61,7 +61,8 @@ class Segments {
   using Edges = std::vector<Matrix>;       // at the start of each segment, and at the very end
 
   void build_propagators(Index index, Complex<T>* propagators) const {
-    if (are_rotations_) return Rotations<T>(product_, index, groups_).build_propagators(propagators);
+    if (are_rotations_)
+      return Rotations<T>(product_, index, groups_).build_propagators(propagators);
     Group<T> group(product_, index, groups_, size_);
     Matrix identity(size_ * size_);
     for (Index i = 0; i < size_; ++i) identity[i * size_ + i].re = 1;

@@ -68,8 +68,10 @@ class Sequence {
   // Few states go in narrow packs, which keeps more of them in the cache.
   template <class Use>
   void with_block(Index states, Use use) const {
-    if (states == 1) return use(Block<T, 1>(product_.size(), states));
-    if (states == 2) return use(Block<T, 2>(product_.size(), states));
+    if (states <= 2) return use(Block<T, 2>(product_.size(), states));
+    if constexpr (kLanes<T> > 4) {
+      if (states <= 4) return use(Block<T, 4>(product_.size(), states));
+    }
     use(Block<T>(product_.size(), states));
   }
 
@@ -118,7 +120,7 @@ class Sequence {
   template <int kCount>
   void run_adjoint(Block<T, kCount>& block, const Complex<T>* final, const Complex<T>* seeds,
                    const Cotangents<T>& result) const {
-    Block<T, kCount> solved = block;
+    std::vector<Block<T, kCount>> solved(kLanes<T>, block);
     Block<T> h(product_.size(), product_.columns * kLanes<T>), m = h;
     Sensitivity<T> sensitivity(product_.operators, result);
     const auto costate = columns_from(block, product_.columns);
@@ -127,10 +129,10 @@ class Sequence {
     for_bundles(Direction::kBackwards, [&](const Bundle<T>& bundle) {
       for (int lane = bundle.count - 1; lane >= 0; --lane) {
         if (bundle.ends_row[lane]) product_.stops.for_outputs_after(bundle.rows[lane] + 1, seed);
-        apply(bundle.factor, lane, block, solved);
-        move_to_lane(solved, 0, lane, h);
-        move_to_lane(solved, product_.columns, lane, m);
+        apply(bundle.factor, lane, block, solved[lane]);
       }
+      move_to_lanes(solved, 0, h);
+      move_to_lanes(solved, product_.columns, m);
       h.for_panels([&](auto width, Index offset) {
         sensitivity.template add_panel<width>(bundle.poles.re, h.data() + offset,
                                               m.data() + offset);
@@ -143,11 +145,17 @@ class Sequence {
   }
 
   template <int kCount>
-  void move_to_lane(Block<T, kCount>& solved, Index first, int lane, Block<T>& lanes) const {
-    const Index size = product_.size();
+  [[gnu::noinline, gnu::flatten]] void move_to_lanes(std::vector<Block<T, kCount>>& solved,
+                                                     Index first, Block<T>& lanes) const {
     for (Index c = 0; c < product_.columns; ++c) {
-      const Strand<T> from = solved.strand(first + c), to = lanes.strand(c * kLanes<T> + lane);
-      for (Index i = 0; i < size; ++i) to.set(i, from.get(i));
+      std::array<const T*, kLanes<T>> from;
+      for (int lane = 0; lane < kLanes<T>; ++lane) from[lane] = solved[lane].strand(first + c).re;
+      const Index stride = solved[0].strand(first + c).stride;
+      lanes.for_levels(c, [&, at = Index{0}](Lanes<T>& to) mutable {
+        to = {from_lanes<T>([&](int lane) { return from[lane][at]; }),
+              from_lanes<T>([&](int lane) { return from[lane][at + kCount]; })};
+        at += stride;
+      });
     }
   }
 
