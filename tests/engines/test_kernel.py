@@ -192,7 +192,9 @@ def test_two_levels_as_rotations(poles, norm):
         product = functools.partial(native.product, given, stops=stops, poles=poles)
         states, back = jax.vjp(product, weights.astype(real), y0)
         np.testing.assert_allclose(states, expected, rtol=0, atol=atol)
-        derivative = sum(np.sum(c * t).real for c, t in zip(back(cotangent), tangents[1:], strict=True))
+        derivative = sum(
+            np.sum(c * t).real for c, t in zip(back(cotangent), tangents[1:], strict=True)
+        )
         assert derivative == pytest.approx(np.sum(seeds * d_expected).real, abs=100 * atol)
 
 
