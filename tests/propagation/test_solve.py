@@ -117,14 +117,14 @@ def test_single_precision():
         warnings.simplefilter("always")
         system, pulse, gate = cj.models.transmons()
         for engine in ("native", "scan"):
-            solution = cj.propagate(system, pulse, gate.basis, 100, engine=engine)
+            solution = cj.propagate(system, pulse, gate.initial_for(system), 100, engine=engine)
             assert solution.final.dtype == np.complex64
             assert abs(solution.final[0, 0] - (-0.139538733 - 0.372014998j)) < 1e-4
         si = cj.propagate(cj.Hamiltonian([[0, 1e10], [1e10, 0]]), None, [1, 0], 1e-9)
         assert abs(si.final[0] - np.cos(10)) < 1e-4
         assert cj.optimize(*cj.models.qubit(), goal=1e-4, progress=False).converged
         try:
-            cj.propagate(system, pulse, gate.basis, 100, tol=1e-8)
+            cj.propagate(system, pulse, gate.initial_for(system), 100, tol=1e-8)
         except cj.ToleranceError as refusal:
             print(refusal)
         """)
