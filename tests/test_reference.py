@@ -14,9 +14,8 @@ SPANS = set(re.findall(r"`([^`]+)`", PAGE))
 INTERNAL = {
     *("control_norms", "generators", "operators", "read_state", "space", "complaints"),
     *("is_batch", "is_open", "is_unitary"),
-    *("half_waves", "panels", "parameters"),
     *("exponents", "moment_count", "moments", "phase"),
-    *("initial_state", "is_infidelity", "member_costs", "report", "check", "intervals"),
+    *("half_waves", "initial_state"),
 }
 NOT_CALLED = (cj.Solution, cj.Result, cj.pulses.Pulse, cj.schemes.Scheme)
 

@@ -77,7 +77,7 @@ class Amplitudes(eqx.Module):
     radial: Bool[Array, " controls"] | None
 
     def __init__(self, shape: Expansion, scale: np.ndarray):
-        controls = by_control(np.asarray(shape.parameters)).shape[1]
+        controls = by_control(np.asarray(shape._parameters)).shape[1]
         low, high = np.asarray(shape.bounds or np.full((2, controls), [[-np.inf], [np.inf]]), float)
         radial = np.zeros(controls, bool)
         if shape.max_modulus is not None:
@@ -90,7 +90,7 @@ class Amplitudes(eqx.Module):
         self.box, self.radial = Box(low, high, scale), _mask(radial)
 
     def start(self, shape: Expansion) -> np.ndarray:
-        values = by_control(np.asarray(shape.parameters))
+        values = by_control(np.asarray(shape._parameters))
         # `tree_at` and `apply_updates` make pulses that no constructor has seen.
         read_bounds(shape.bounds, values, "coefficients")
         read_max_modulus(shape.max_modulus, values, "coefficients")
@@ -102,7 +102,7 @@ class Amplitudes(eqx.Module):
         return np.where(self.radial, stretch * x, x)
 
     def __call__(self, shape: Expansion, x: Float[Array, " size"]) -> Expansion:
-        x = x.reshape(len(shape.parameters), -1)
+        x = x.reshape(len(shape._parameters), -1)
         if self.radial is not None:
             i, q = in_pairs(x)
             moduli = jnp.sqrt(i**2 + q**2 + epsilon() ** 2)
@@ -112,7 +112,7 @@ class Amplitudes(eqx.Module):
         values = confine(
             without_overshoot(self.box(x), shape.bounds, None), None, shape.max_modulus
         )
-        return eqx.tree_at(lambda s: s.parameters, shape, values.reshape(shape.parameters.shape))
+        return eqx.tree_at(lambda s: s._parameters, shape, values.reshape(shape._parameters.shape))
 
 
 class Params(eqx.Module):
@@ -159,7 +159,7 @@ class Coordinates(eqx.Module):
             raise ValueError("`pulse` has nothing to optimise. Put its numbers in `params`.")
 
     def pulse(self, x: Float[Array, " size"]) -> Pulse:
-        sizes = [sum(a.size for a in _arrays(shape.parameters)) for shape in shapes_of(self.form)]
+        sizes = [sum(a.size for a in _arrays(shape._parameters)) for shape in shapes_of(self.form)]
         maps, parts = iter(self.maps), iter(_split(x, sizes))
         pulse = map_shapes(lambda shape: next(maps)(shape, next(parts)), self.form)
         if self.duration is None or self.duration_bounds is None:
@@ -173,7 +173,7 @@ def _map_for(shape: Any, norms: np.ndarray) -> Amplitudes | Params:
     if isinstance(shape, Function):
         return Params(shape)
     # Under each carrier, two amplitudes share one control.
-    shares = by_control(np.asarray(shape.parameters)).shape[1] // len(norms)
+    shares = by_control(np.asarray(shape._parameters)).shape[1] // len(norms)
     strengths = np.repeat(np.where(norms > 0, norms, 1), shares)
     return Amplitudes(shape, np.pi / (float(shape.duration) * strengths))
 

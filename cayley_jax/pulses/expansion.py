@@ -12,20 +12,20 @@ from .pulse import Shape, in_short
 
 
 class Expansion(Shape):
-    """`parameters` is `(count, controls)`, or `(count,)` for one control."""
+    """`_parameters` is `(count, controls)`, or `(count,)` for one control."""
 
     bounds: Bounds | None
     max_modulus: Float[Array, " pairs"] | None
 
     @property
     def half_waves(self) -> int:
-        return len(self.parameters)
+        return len(self._parameters)
 
     def _confined(self) -> Float[Array, "count controls"]:
-        return confine(by_control(self.parameters), self.bounds, self.max_modulus)
+        return confine(by_control(self._parameters), self.bounds, self.max_modulus)
 
     def _randomized(self, rng: np.random.Generator, amplitude: Any) -> Self:
-        given = by_control(np.asarray(self.parameters))
+        given = by_control(np.asarray(self._parameters))
         low, high = np.full((2, given.shape[1]), [[-np.inf], [np.inf]])
         if self.bounds is not None:
             low, high = np.asarray(self.bounds, float)
@@ -45,11 +45,11 @@ class Expansion(Shape):
         drawn = rng.uniform(
             np.maximum(low, centre - reach), np.minimum(high, centre + reach), given.shape
         )
-        values = promote(drawn.reshape(self.parameters.shape))
-        return eqx.tree_at(lambda shape: shape.parameters, self, values)
+        values = promote(drawn.reshape(self._parameters.shape))
+        return eqx.tree_at(lambda shape: shape._parameters, self, values)
 
     def _summary(self) -> str:
-        count, controls = by_control(np.asarray(self.parameters)).shape
+        count, controls = by_control(np.asarray(self._parameters)).shape
         summary = f"{count} x {controls}, duration={float(self.duration):.6g}"
         if self.bounds is not None:
             summary += f", bounds=({', '.join(map(in_short, self.bounds))})"

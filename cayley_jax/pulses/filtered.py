@@ -47,7 +47,7 @@ class Filtered(Pulse):
 
     source: Pulse
     bandwidth: Float[Array, ""]
-    panels: int = eqx.field(static=True, repr=False)
+    _panels: int = eqx.field(static=True, repr=False)
 
     def __init__(self, source: Pulse, bandwidth: Any):
         self.source = read_pulse(source, "source")
@@ -58,7 +58,7 @@ class Filtered(Pulse):
                 "outside `jit`, `vmap` or `grad`, at the longest duration and the widest "
                 "bandwidth; inside, change them with `with_duration` and `equinox.tree_at`."
             )
-        self.panels = _panels_for(source, float(_sigma(self.bandwidth)), least=1)
+        self._panels = _panels_for(source, float(_sigma(self.bandwidth)), least=1)
 
     @property
     def duration(self) -> Float[Array, ""]:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -79,14 +79,14 @@ class Filtered(Pulse):
             )
         source = self.source.with_duration(promote(left))
         concrete = not is_traced(left, source.half_waves)
-        if concrete and _panels_for(source, float(sigma), self.panels) > self.panels:
+        if concrete and _panels_for(source, float(sigma), self._panels) > self._panels:
             return type(self)(source, self.bandwidth)
         return eqx.tree_at(lambda pulse: pulse.source, self, source)
 
     def _amplitudes(self, t: Float[Array, ""]) -> Float[Array, " controls"]:
         sigma = _sigma(self.bandwidth)
-        value = _gather(_taps(self.source, sigma, self.panels), t / sigma - _DELAY)
-        return spoil(value, _least_panels(self.source, sigma) <= 1.01 * self.panels)
+        value = _gather(_taps(self.source, sigma, self._panels), t / sigma - _DELAY)
+        return spoil(value, _least_panels(self.source, sigma) <= 1.01 * self._panels)
 
     def _summary(self) -> str:
         return f"{self.source!r}, bandwidth={float(self.bandwidth):.4g}"

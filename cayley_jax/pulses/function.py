@@ -45,7 +45,7 @@ class Function(Shape):
         self.stretch = promote(np.ones(()))
 
     @property
-    def parameters(self) -> PyTree[Array]:
+    def _parameters(self) -> PyTree[Array]:
         return self.params
 
     @property

@@ -28,7 +28,7 @@ class PiecewiseConstant(Expansion):
         self.bounds, self.max_modulus = _read_limits(bounds, max_modulus, self.values, "values")
 
     @property
-    def parameters(self) -> Array:
+    def _parameters(self) -> Array:
         return self.values
 
     def knots(self) -> Float[np.ndarray | Array, " knots"]:
@@ -67,7 +67,7 @@ class BSpline(Expansion):
         require_zero_within(self.bounds, "where a BSpline starts and ends")
 
     @property
-    def parameters(self) -> Array:
+    def _parameters(self) -> Array:
         return self.coefficients
 
     def knots(self) -> Float[np.ndarray | Array, " knots"]:

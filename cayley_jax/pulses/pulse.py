@@ -112,7 +112,7 @@ class Shape(Pulse):
 
     @property
     @abc.abstractmethod
-    def parameters(self) -> PyTree[Array]:
+    def _parameters(self) -> PyTree[Array]:
         """What `optimize` varies."""
 
     def with_duration(self, duration: Any) -> Self:

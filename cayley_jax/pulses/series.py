@@ -24,7 +24,7 @@ class SineSeries(Expansion):
         self.bounds = self.max_modulus = None
 
     @property
-    def parameters(self) -> Array:
+    def _parameters(self) -> Array:
         return self.coefficients
 
     def _amplitudes(self, t: Float[Array, ""]) -> Float[Array, " controls"]:

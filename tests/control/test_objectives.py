@@ -84,8 +84,9 @@ def test_observables_and_custom_costs():
 
 
 def mesolve(system, pulse, operator):
+    amplitudes = in_numpy(pulse)
     terms = [
-        [qutip.Qobj(np.asarray(h)), lambda t, j=j: in_numpy(pulse)(t)[j]]
+        [qutip.Qobj(np.asarray(h)), lambda t, j=j: amplitudes(t)[j]]
         for j, h in enumerate(system.hamiltonian.controls)
     ]
     return qutip.mesolve(

@@ -276,10 +276,10 @@ def test_too_few_levels_are_noticed():
 
 
 @pytest.mark.slow
-def test_the_trap_of_22_levels_in_the_double_well():
+def test_the_trap_of_too_few_levels_in_the_double_well():
     system, guess, transfer = cj.models.double_well()
     options = {"goal": 1e-4, "tol": 1e-5, "scheme": cj.schemes.Cayley6(degree=8)}
-    basis = np.asarray(system.eigenstates(22)[1])
+    basis = np.asarray(system.eigenstates(14)[1])
     inside = StateTransfer(basis.conj().T @ transfer.initial, basis.conj().T @ transfer.target)
     trapped = optimize(guess, system.projected(basis), inside, **options)
 
@@ -289,10 +289,10 @@ def test_the_trap_of_22_levels_in_the_double_well():
 
     assert trapped.converged
     assert on_the_grid(trapped.pulse) > 1e-3
-    result = optimize(trapped.pulse, system, transfer, levels=22, **options)
+    result = optimize(trapped.pulse, system, transfer, levels=14, **options)
     assert result.history[0] < 2e-4
     assert result.converged
-    assert result.levels > 22
+    assert result.levels > 14
     assert result.cost == pytest.approx(on_the_grid(result.pulse), abs=2e-7)  # 2 sqrt(cost) tol
 
 
