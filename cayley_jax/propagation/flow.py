@@ -86,11 +86,12 @@ class Flow(abc.ABC):
         stops = np.union1d(grid.stops, glimpses)
         state = np.asarray(self.initial)
         states, parts = [state[None]] if stops[0] == 0 else [], []
+        least_room = min(np.count_nonzero(stops), 2)  # so a chunk with one stop compiles nothing
         for start in range(0, grid.size, size):
             edges = grid.edges[start : start + size + 1]
             wanted = stops[(stops > start) & (stops < start + len(edges))] - start
             chunk = Grid(edges, np.union1d(wanted, len(edges) - 1), grid.margin)
-            chunk = chunk.padded(size, _room_for(len(chunk.stops)))
+            chunk = chunk.padded(size, _room_for(max(len(chunk.stops), least_room)))
             passage = jax.device_get(self.advance(chunk, state, quadrature))
             state = passage.states[-1]
             states.append(passage.states[: len(wanted)].copy())

@@ -51,22 +51,24 @@ def test_any_optimizer(optimizer, engine):
 
 
 def test_new_values_compile_nothing():
-    def solve(scale):
+    def solve(scale, steps):
         system = cj.Hamiltonian(scale * Z / 2, [scale * X / 2, Y / 2])
         guess = spline(scale * COEFFICIENTS, 6 * scale, bound=scale)
         gate = Gate(np.cos(scale) * X + np.sin(scale) * Z)
         result = optimize(guess, system, gate, goal=1e-6 / scale, max_iterations=int(90 * scale))
         assert result.converged
         assert cj.cost(system, result.pulse, gate) == pytest.approx(result.cost, abs=1e-10)
+        # Halved, the second of these grids has four steps more than the propagator takes at once.
+        cj.propagate(system, guess, np.eye(2), guess.duration, steps=steps, estimate_error=True)
 
     def listen(event, duration, **_):
         events.append(event)
 
     events = []
-    solve(1.0)
+    solve(1.0, 100)
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
-        solve(1.3)
+        solve(1.3, 130)
         before = sum("backend_compile" in event for event in events)
         jax.jit(lambda x: x + 1)(1.0)  # which shows that the listener hears
     finally:
