@@ -279,23 +279,27 @@ def test_too_few_levels_are_noticed():
 
 @pytest.mark.slow
 def test_the_trap_of_too_few_levels_in_the_double_well():
-    system, guess, transfer = cj.models.double_well()
+    """Forty levels stand for the whole. `test_command` goes to the grid itself."""
+    well, guess, transfer = cj.models.double_well()
+
+    def lowest(count):
+        basis = np.asarray(well.eigenstates(count)[1])
+        states = (basis.conj().T @ state for state in (transfer.initial, transfer.target))
+        return well.projected(basis), StateTransfer(*states)
+
+    def on_the_whole(pulse):
+        final = dop853(system, in_numpy(pulse), whole.initial, [0, 20], pulse.knots(), 1e-10)[-1]
+        return 1 - abs(np.vdot(whole.target, final)) ** 2
+
     options = {"goal": 1e-4, "tol": 1e-5, "scheme": cj.schemes.Cayley6(degree=8)}
-    basis = np.asarray(system.eigenstates(14)[1])
-    inside = StateTransfer(basis.conj().T @ transfer.initial, basis.conj().T @ transfer.target)
-    trapped = optimize(guess, system.projected(basis), inside, **options)
-
-    def on_the_grid(pulse):
-        final = dop853(system, in_numpy(pulse), transfer.initial, [0, 20], pulse.knots(), 1e-9)[-1]
-        return 1 - abs(np.vdot(transfer.target, final)) ** 2
-
+    (system, whole), trapped = lowest(40), optimize(guess, *lowest(14), **options)
     assert trapped.converged
-    assert on_the_grid(trapped.pulse) > 1e-3
-    result = optimize(trapped.pulse, system, transfer, levels=14, **options)
+    assert on_the_whole(trapped.pulse) > 1e-3
+    result = optimize(trapped.pulse, system, whole, levels=14, **options)
     assert result.history[0] < 2e-4
     assert result.converged
     assert result.levels > 14
-    assert result.cost == pytest.approx(on_the_grid(result.pulse), abs=2e-7)  # 2 sqrt(cost) tol
+    assert result.cost == pytest.approx(on_the_whole(result.pulse), abs=2e-7)  # 2 sqrt(cost) tol
 
 
 @pytest.mark.slow
