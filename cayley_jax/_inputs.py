@@ -104,6 +104,13 @@ def check_square(shape: tuple[int, ...], name: str) -> int:
     return shape[0]
 
 
+def refuse_superoperator(value: Any, name: str) -> None:
+    if getattr(value, "issuper", False):
+        raise TypeError(
+            f"`{name}` is a superoperator. Pass the operator on kets from which it was made."
+        )
+
+
 def as_count(value: Any, name: str, least: int = 1) -> int:
     if is_traced(value):
         raise TypeError(

@@ -206,3 +206,16 @@ def test_time_dependent_operators_are_pointed_to_the_pulse():
     for hamiltonian in (terms, qutip.QobjEvo(terms), *others):
         with pytest.raises(TypeError, match="time dependence in the pulse"):
             cj.Hamiltonian(hamiltonian)
+
+
+def test_superoperators_are_not_taken_for_operators():
+    with pytest.raises(TypeError, match=r"`jumps\[0\]` is a superoperator"):
+        cj.Lindbladian(cj.Hamiltonian(np.eye(4)), [qutip.lindblad_dissipator(qutip.sigmam())])
+    with pytest.raises(TypeError, match="`target` is a superoperator"):
+        cj.objectives.Gate(qutip.to_super(qutip.sigmax()))
+
+
+def test_one_forbidden_level_needs_no_list(foreign):
+    for level in (2, foreign(qutip.basis(3, 2))):
+        columns = cj.penalties.Forbidden(level, 1).levels.columns(3)
+        np.testing.assert_array_equal(columns, [[0], [0], [1]])

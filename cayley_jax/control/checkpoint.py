@@ -9,7 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.experimental.multihost_utils import process_allgather
 
+from ..systems import Ensemble, System
 from . import archive
 from .descent import DEFAULT_OPTIMIZER, Point, fresh_state, update
 from .fingerprint import behave_alike, behaviour, data_digest
@@ -29,10 +31,14 @@ class Checkpoint:
         if self._path is None:
             return
         self._digests, self._probes = _digests(runs), _probes(runs)
+        hosts = _hosts(runs[0].whole.system)
+        self._writes = jax.process_index() == min(hosts)  # they all have the same progress
         if self._path.exists() and self._path.stat().st_size > 0:
             self._restore(self._path, runs)
         else:
             self.save()  # a path that cannot be written fails before the work
+        if len(hosts) == jax.process_count() > 1:
+            self._require_agreement()
 
     def note(self, start: int, progress: Progress) -> None:
         self.progress[start] = progress
@@ -40,7 +46,7 @@ class Checkpoint:
             self.save()
 
     def save(self) -> None:
-        if self._path is None or jax.process_index() > 0:  # all hosts have the same progress
+        if self._path is None or not self._writes:
             return
         began = time.monotonic()
         arrays: dict[str, Any] = dict(self._probes)
@@ -49,6 +55,14 @@ class Checkpoint:
                 arrays[f"start.{start}.{k}"] = jax.random.key_data(leaf) if _is_key(leaf) else leaf
         archive.write(self._path, "checkpoint", {"digests": self._digests}, arrays)
         self._next_save = began + max(_PAUSE, _PAUSE_FACTOR * (time.monotonic() - began))
+
+    def _require_agreement(self) -> None:
+        done = [-1 if progress is None else progress.iterations for progress in self.progress]
+        if np.ptp(process_allgather(np.array(done)), axis=0).any():
+            raise ValueError(
+                "The processes found different progress at `checkpoint`. The first one writes it: "
+                "name one file that all can read, or copy that one's file to the others."
+            )
 
     def _restore(self, path: Path, runs: list[Run]) -> None:
         manifest, arrays = archive.read(path, "checkpoint")
@@ -83,6 +97,12 @@ def _read_path(path: Any) -> Path:
     if Path(path).is_dir():
         raise IsADirectoryError(f"`checkpoint` cannot be the directory {path}. {advice}")
     return Path(path)
+
+
+def _hosts(system: System) -> set[int]:
+    """The processes that share the search."""
+    devices = (system.devices or jax.devices()) if isinstance(system, Ensemble) else []
+    return {device.process_index for device in devices} or {jax.process_index()}
 
 
 def _digests(runs: list[Run]) -> dict[str, str]:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
-from .._inputs import promote, read, read_square
+from .._inputs import promote, read, read_square, refuse_superoperator
 from ..systems import System
 from .objectives import Objective, require_shape
 from .targets import Subspace, orthonormal, squared
@@ -39,6 +39,7 @@ class Gate(Objective):
     up_to_local_z: bool = eqx.field(static=True)
 
     def __init__(self, target: Any, subspace: Any = None, *, up_to_local_z: bool = False):
+        refuse_superoperator(target, "target")
         self.target = orthonormal(
             read_square(target, "target"),
             "`target` is not unitary. Check its entries and its normalisation; for a gate on some "

@@ -137,7 +137,8 @@ class Forbidden(Penalty):
 
     def __init__(self, levels: Any, weight: Any, *, samples: int | None = None):
         super().__init__(weight)
-        self.levels = Subspace(levels, "levels")
+        is_lone = np.isscalar(levels) or getattr(levels, "shape", ())[1:] == (1,)
+        self.levels = Subspace([levels] if is_lone else levels, "levels")
         self.samples = None if samples is None else as_count(samples, "samples", least=2)
 
     def _check(self, system: System) -> None:

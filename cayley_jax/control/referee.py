@@ -44,7 +44,7 @@ class Referee:
         intervals = 1 if self._intervals == 1 else _OVERSAMPLING * self._intervals
         tol, max_steps = self.settings.tol, self.settings.max_steps
         accuracy = Accuracy(tol, 2 * resolution.steps, max_steps, intervals)
-        if (levels := self._more_levels(resolution.levels)) < self.whole.system.size:
+        if (levels := self.more_levels(resolution.levels)) < self.whole.system.size:
             # Grids that are too coarse are found out far more cheaply on a few levels.
             rehearsal = verify(self._truncated(levels), pulse, accuracy)
             accuracy = accuracy._replace(least_steps=rehearsal.steps)
@@ -64,7 +64,7 @@ class Referee:
         size, levels = self.whole.system.size, progress.resolution.levels
         if levels == size:
             return levels, float(self.verify_best(progress).scores.cost) if arrived else math.nan
-        more = self._more_levels(levels)
+        more = self.more_levels(levels)
         present, wider = (float(self._estimate(progress, k).scores.cost) for k in (levels, more))
         expected = wider + abs(wider - present)
         if not abs(wider - present) <= self._slack(progress, present):
@@ -96,7 +96,7 @@ class Referee:
         landscape = self._truncated(resolution.levels)
         return Descent(self.settings.optimizer, landscape, jax.device_put(grid))
 
-    def _more_levels(self, levels: int) -> int:
+    def more_levels(self, levels: int) -> int:
         return min(levels + max(levels // 2, 2), self.whole.system.size)
 
     def _estimate(self, progress: Progress, levels: int) -> Verified:

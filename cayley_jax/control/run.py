@@ -80,7 +80,12 @@ class Run:
             return progress, Stop.NOT_FINITE
         arrived = settings.stops_at_goal and value <= min(settings.goal, progress.target)
         if progress.iterations == 0 and not arrived and slope <= 4 * epsilon() * abs(value):
-            return progress, Stop.STATIONARY
+            levels = self.referee.more_levels(progress.resolution.levels)
+            if levels == progress.resolution.levels:
+                return progress, Stop.STATIONARY
+            # The initial state or the target may lie wholly outside the levels kept.
+            resolution = Resolution(self.referee.check_steps(progress, levels), levels)
+            return self._review(self._refined(progress, resolution))
         stalled = self._has_stalled(progress)
         if arrived or stalled or len(progress.history) % _CHECK_EVERY == 0:
             progress, stop = self._look_closely(progress, stalled, arrived)

@@ -20,7 +20,6 @@ _REASONS = {
         "check that your functions are differentiable, as `sqrt` and `norm` are not at zero."
     ),
 }
-_STUCK = Stop.STALLED, Stop.STATIONARY
 
 
 def verdict(outcome: Outcome, landscape: Landscape, settings: Settings) -> tuple[bool, str]:
@@ -68,6 +67,7 @@ def _reason(outcome: Outcome, landscape: Landscape, settings: Settings) -> str:
             f" The optimiser saw a cost of {outcome.seen:.2e}: its time grid is too coarse. Raise "
             "`steps`, or leave it out."
         )
-    if (levels := outcome.resolution.levels) < landscape.system.size and outcome.stop in _STUCK:
+    levels = outcome.resolution.levels
+    if levels < landscape.system.size and outcome.stop is Stop.STALLED:
         reason += f" The optimiser saw only {levels} levels, so try raising `levels` too."
     return reason

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
+from .._inputs import promote
 from .._memory import require_memory
 
 
@@ -95,7 +96,33 @@ class Operator(eqx.Module):
 
 
 class Matrix(Operator):
-    """An operator on kets."""
+    """An operator on kets. Its sums and multiples keep its structure."""
+
+    __array_priority__ = 100  # NumPy's numbers and arrays leave `*` and `+` to this class
+
+    def __mul__(self, number: Any) -> Self:
+        if isinstance(number, Operator) or np.ndim(number) != 0:
+            raise TypeError("An operator can be scaled by one number only. To apply it, use `@`.")
+        return self.map(lambda array: number * array)
+
+    def __add__(self, other: Any) -> "Matrix":
+        from .reading import read_operator, stack  # which knows every structure
+
+        term = read_operator(other, "term", hermitian=False)
+        if term.shape != self.shape:
+            raise ValueError(f"Shapes {self.shape} and {term.shape} differ. Use one grid for both.")
+        return stack([self, term]).map(lambda arrays: promote(arrays.sum(axis=0)))
+
+    __rmul__, __radd__ = __mul__, __add__
+
+    def __neg__(self) -> Self:
+        return self * -1
+
+    def __sub__(self, other: Any) -> "Matrix":
+        return self + -other
+
+    def __truediv__(self, number: Any) -> Self:
+        return self * (1 / number)
 
     @abc.abstractmethod
     def adjoint(self) -> Self:

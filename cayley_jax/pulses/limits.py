@@ -20,7 +20,9 @@ def read_bounds(bounds: Any, values: Float[Array, "count controls"], name: str) 
         return None
     count, controls = values.shape
     try:
-        low, high = (_one_each(limit, controls) for limit in bounds)
+        low, high = bounds
+        low = _one_each(-np.inf if low is None else low, controls)
+        high = _one_each(np.inf if high is None else high, controls)
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"`bounds` cannot be {bounds!r}. Pass (low, high), each one real number or one for "

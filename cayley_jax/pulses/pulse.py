@@ -6,6 +6,7 @@ inner nodes add, modulate or filter them.
 
 import abc
 import math
+import os
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Self
 
@@ -40,6 +41,10 @@ class Pulse(eqx.Module):
         from .sum import Sum  # which is itself a Pulse
 
         return Sum([self, other])
+
+    def __radd__(self, other: Any) -> Self:
+        """For the built-in `sum`, which starts from 0."""
+        return self if isinstance(other, int) and other == 0 else NotImplemented
 
     def __repr__(self) -> str:
         leaves = jax.tree.leaves(self)
@@ -91,6 +96,13 @@ class Pulse(eqx.Module):
         if bounds is not None:
             values = np.clip(np.asarray(values), *np.asarray(bounds))
         return PiecewiseConstant(values, count * dt, bounds, max_modulus=max_modulus)
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Only a `PiecewiseConstant` has samples to write."""
+        raise TypeError(
+            f"A {type(self).__name__} has no samples to write. Choose their length first, as in "
+            "`pulse.discretize(dt).to_csv(path)`."
+        )
 
     @abc.abstractmethod
     def _amplitudes(self, t: Float[Array, ""]) -> Float[Array, " controls"]:

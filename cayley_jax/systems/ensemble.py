@@ -45,6 +45,8 @@ class Ensemble(System):
 
     def __getitem__(self, index: int) -> System:
         """One member."""
+        if isinstance(index, slice):
+            raise TypeError("An ensemble gives one member at a time. Slice `list(ensemble)`.")
         return jax.tree.map(lambda array: array[range(len(self))[index]], self.members)
 
     @property

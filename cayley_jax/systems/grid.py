@@ -71,7 +71,7 @@ class Grid(Space):
             for j, control in enumerate(listed)
         ]
         drift = self._drift(
-            0.5 / self._read_mass(mass), self._values(potential, "potential", as_real)
+            0.5 / self._read_mass(mass), self._values(potential, "potential", _as_energy)
         )
         return Hamiltonian(drift, operators, _space=self)
 
@@ -124,7 +124,14 @@ class Grid(Space):
 
     def _values(self, f: Any, name: str, read: Any) -> Inexact[Array, " n"]:
         if callable(f):
-            f = f(*self.x) if 1 < len(self.points) == required_arguments(f) else f(self.x)
+            try:
+                f = f(*self.x) if 1 < len(self.points) == required_arguments(f) else f(self.x)
+            except (TypeError, ValueError) as error:
+                error.add_note(
+                    f"`{name}` gets all positions at once. Write `np.where(x > 0, a, b)` for "
+                    "`a if x > 0 else b`, and `np.exp` for `math.exp`."
+                )
+                raise
         values = read(f, name)
         if values.shape not in ((), self.points, (self.size,)):
             raise ValueError(
@@ -135,7 +142,7 @@ class Grid(Space):
         return promote(xp.broadcast_to(xp.ravel(values), self.size))
 
     def _real(self, f: Any, name: str) -> Matrix:
-        return self._diagonal(self._values(f, name, as_real))
+        return self._diagonal(self._values(f, name, _as_energy))
 
     def _read_mass(self, mass: Any) -> Any:
         given = as_real(mass, "mass")
@@ -167,6 +174,16 @@ class Grid(Space):
     @abc.abstractmethod
     def _by_speed(waves: np.ndarray) -> np.ndarray:
         """Amplitudes along the last axis, from the least modulus of momentum to the greatest."""
+
+
+def _as_energy(values: Any, name: str) -> Array:
+    energies = as_array(values, name)
+    if jnp.iscomplexobj(energies):
+        raise TypeError(
+            f"`{name}` must be real, but is complex. To absorb, use a `Generator`, with the drift "
+            "`-1j * system.drift - grid.operator(rate)`."
+        )
+    return energies
 
 
 def _population(amplitudes: np.ndarray) -> float:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from .._inputs import as_array, is_list_of_kets, is_traced, promote
+from .._inputs import as_array, is_list_of_kets, is_traced, promote, refuse_superoperator
 from .._memory import require_memory
 from ..operators import Liouvillian, Matrix
 from ..operators.reading import listed, read_in_numpy, stack
@@ -43,6 +43,7 @@ class Lindbladian(System):
         )
         matrices = [read_in_numpy(c, f"jumps[{k}]", hermitian=False) for k, c in enumerate(given)]
         for k, matrix in enumerate(matrices):
+            refuse_superoperator(given[k], f"jumps[{k}]")
             if matrix.size != n:
                 raise ValueError(
                     f"`jumps[{k}]` has shape {matrix.shape}, but `hamiltonian` has {n} levels. "

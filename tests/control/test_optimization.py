@@ -303,9 +303,14 @@ def test_the_trap_of_too_few_levels_in_the_double_well():
 
 
 @pytest.mark.slow
-def test_a_target_beyond_the_levels_is_explained():
-    beyond = StateTransfer(np.eye(12)[0], np.eye(12)[5])
-    assert "raising `levels`" in optimize(SPLINE, anharmonic(12)[0], beyond, levels=2).message
+@pytest.mark.parametrize(("initial", "target"), [(2, 3), (1, 2)])
+def test_levels_are_added_until_they_hold_the_initial_state_and_the_target(initial, target):
+    system, basis = anharmonic(6)[0], np.eye(6)
+    result = optimize(SPLINE, system, StateTransfer(basis[initial], basis[target]), levels=2)
+    assert result.levels > target
+    assert result.cost < result.history[0] - 0.1
+    truth = 1 - expectations(system, result.pulse, basis[initial], np.diag(basis[target]))
+    assert result.cost == pytest.approx(truth[0], abs=1e-7)
 
 
 def test_a_result_prints_as_a_short_summary():

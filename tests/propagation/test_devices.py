@@ -77,9 +77,11 @@ SPREAD = """
 
     solution = cj.propagate(ensemble, pulse, UP, [0, 1, 3], tol=1e-6, engine="{engine}")
     program = jax.jit(jax.grad(cost, 1)).lower(ensemble, pulse).compile()
-    result = cj.optimize(
-        ensemble, pulse, objective, max_iterations=4, engine="{engine}", progress=False
-    )
+    for iterations in (2, 4):  # the second call resumes the first
+        result = cj.optimize(
+            ensemble, pulse, objective, max_iterations=iterations, engine="{engine}",
+            checkpoint="{directory}/%d.npz" % jax.device_count(), progress=False,
+        )
     numbers = [
         solution.steps, solution.states.real, solution.states.imag,
         program(ensemble, pulse).coefficients, result.pulse.coefficients, result.cost,
@@ -89,8 +91,9 @@ SPREAD = """
 """
 
 
-def check_against_one_device(setups, devices, engine):
-    processes = [start_python(SPREAD.format(setup=s, engine=engine)) for s in ["", *setups]]
+def check_against_one_device(setups, devices, engine, directory):
+    programs = [SPREAD.format(setup=s, engine=engine, directory=directory) for s in ["", *setups]]
+    processes = [start_python(program) for program in programs]
     try:
         (_, expected), *spread = (json.loads(finish(p)[0].splitlines()[-1]) for p in processes)
     finally:
@@ -102,12 +105,12 @@ def check_against_one_device(setups, devices, engine):
 
 
 @pytest.mark.parametrize("engine", ["native", pytest.param("scan", marks=slow)])
-def test_four_devices(engine):
-    check_against_one_device(['jax.config.update("jax_num_cpu_devices", 4)'], 4, engine)
+def test_four_devices(engine, tmp_path):
+    check_against_one_device(['jax.config.update("jax_num_cpu_devices", 4)'], 4, engine, tmp_path)
 
 
 @slow
-def test_two_processes(engine):
+def test_two_processes(engine, tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{free.getsockname()[1]}"
@@ -116,4 +119,4 @@ def test_two_processes(engine):
         " cluster_detection_method='deactivate')"
         for index in range(2)
     ]
-    check_against_one_device(setups, 2, engine)
+    check_against_one_device(setups, 2, engine, tmp_path)

@@ -125,3 +125,11 @@ def test_pulses_print_as_short_summaries():
     pulse = BSpline(np.zeros((50, 2)), 100, (-1, [1, 2]), max_modulus=0.5)
     assert repr(pulse) == "BSpline(50 x 2, duration=100, bounds=(-1, [1, 2]), max_modulus=0.5)"
     assert "f64[2,3]" in repr(jax.vmap(lambda c: SineSeries(c, 1))(np.ones((2, 3))))
+
+
+def test_habits_from_python_and_scipy(tmp_path):
+    pulse = BSpline([0.5, 2.0], 1, bounds=(0, None))
+    np.testing.assert_array_equal(pulse.bounds, [[0], [np.inf]])
+    np.testing.assert_allclose(sum([pulse, pulse])(0.3), 2 * pulse(0.3))
+    with pytest.raises(TypeError, match=r"discretize\(dt\)"):
+        pulse.to_csv(tmp_path / "pulse.csv")

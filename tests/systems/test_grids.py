@@ -108,6 +108,19 @@ def test_dense_requests_on_a_huge_grid_are_refused():
             request()
 
 
+@pytest.mark.parametrize("points", [10, 80])
+@pytest.mark.parametrize("kind", [cj.FourierGrid, cj.FiniteDifferenceGrid])
+def test_sums_and_multiples_of_operators(kind, points):
+    def combination(x, p):
+        return np.sqrt(2) * x - 1j * p / 3 + -(x * jnp.array(0.5))
+
+    grid = kind(0, 1, points)
+    x, p = grid.operator(np.sin), grid.momentum()
+    expected = combination(np.asarray(x), np.asarray(p))
+    np.testing.assert_allclose(np.asarray(combination(x, p)), expected, atol=1e-12)
+    assert points < 64 or type(combination(x, p)) is type(p)
+
+
 GRID = cj.FourierGrid(0, 1, 80)
 BAD = {
     "`lower` must be below": lambda: cj.FourierGrid(1, 0, 8),
@@ -117,6 +130,8 @@ BAD = {
     "`potential` must be real": lambda: GRID.hamiltonian(lambda x: 1j * x),
     "`potential` contains NaN": lambda: GRID.hamiltonian(lambda x: 1 / jnp.asarray(x)),
     r"`controls\[0\]` gives shape \(3,\)": lambda: GRID.hamiltonian(0, [np.ones(3)]),
+    "np.where": lambda: GRID.hamiltonian(lambda x: 1 if x > 0 else 0),
+    "one number only": lambda: GRID.momentum() * GRID.momentum(),
     "`mass` cannot be -1": lambda: GRID.hamiltonian(0, mass=-1),
     "`f` is zero": lambda: GRID.state(lambda x: packet(x, 100)),
     "last axis": lambda: GRID.density(np.ones((80, 2))),
