@@ -143,7 +143,7 @@ def _trial_run(optimizer: optax.GradientTransformation, size: int) -> jax.Array:
 
     @jax.jit
     def descend(x: jax.Array) -> jax.Array:
-        start = Point(x, *jax.value_and_grad(bowl)(x), fresh_state(optimizer, x))
+        start = Point(x, *jax.value_and_grad(bowl)(x), fresh_state(optimizer, x), jnp.ones(()))
         return jax.lax.fori_loop(0, 4, lambda _, point: update(optimizer, bowl, point), start).x
 
     return descend(jnp.zeros(size))
@@ -151,7 +151,7 @@ def _trial_run(optimizer: optax.GradientTransformation, size: int) -> jax.Array:
 
 def _blank(run: Run) -> Progress:
     x = run.whole.coordinates.start
-    point = Point(x, x[0], x, fresh_state(run.settings.optimizer, x))
+    point = Point(x, x[0], x, fresh_state(run.settings.optimizer, x), x[0])
     return Progress(point, x, 0.0, np.zeros(1), Resolution(0, 0), 0, 0.0)
 
 

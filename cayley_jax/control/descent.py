@@ -1,6 +1,7 @@
 """One compiled iteration of any Optax optimiser."""
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -16,6 +17,8 @@ from .landscape import Landscape
 
 # One object, since it is part of the key under which the iteration is compiled.
 DEFAULT_OPTIMIZER = optax.lbfgs(memory_size=30)
+# L-BFGS takes the gradient itself as its first step, and cannot recover from one that is tiny.
+_LEAST_SLOPE = 2**-7
 
 
 class Point(NamedTuple):
@@ -23,6 +26,7 @@ class Point(NamedTuple):
     value: Float[Array, ""]
     gradient: Float[Array, " size"]
     state: Any  # the optimiser's
+    gain: Float[Array, ""]  # the optimiser sees the cost multiplied by this
 
 
 class Descent(NamedTuple):
@@ -30,13 +34,16 @@ class Descent(NamedTuple):
     landscape: Landscape
     grid: Grid
 
-    def at(self, x: Float[Array, " size"], state: Any = None) -> Point:
-        """The point x, reached with the optimiser in `state`, by default a fresh one."""
-        fresh = fresh_state(self.optimizer, x)
+    def at(self, x: Float[Array, " size"], like: Point | None = None) -> Point:
+        """The point x, with the optimiser as it is at `like`, or else a fresh one."""
+        fresh, one = fresh_state(self.optimizer, x), promote(np.ones(()))
         # No value is known and nothing points downhill, so a line search ends at its first trial.
-        blank = Point(x, promote(np.array(np.inf)), promote(np.zeros(x.shape)), fresh)
+        blank = Point(x, promote(np.array(np.inf)), promote(np.zeros(x.shape)), fresh, one)
         point = _iterate(self, blank, np.array(False))
-        return point._replace(state=fresh if state is None else state)
+        if like is not None:
+            return point._replace(state=like.state, gain=like.gain)
+        gain = _gain_for(point.gradient) if final_line_search(fresh) else one
+        return point._replace(state=fresh, gain=gain)
 
     def after(self, point: Point) -> Point:
         return _iterate(self, point, np.array(True))
@@ -67,13 +74,24 @@ def final_line_search(state: Any) -> Any:
 
 
 def update(optimizer: optax.GradientTransformation, cost: Any, point: Point) -> Point:
-    x, value, gradient, state = point
+    x, value, gradient, state, gain = point
+
+    def seen(x: Array) -> Array:
+        return gain * cost(x)
+
     updates, state = optax.with_extra_args_support(optimizer).update(
-        gradient, state, x, value=value, grad=gradient, value_fn=cost
+        gain * gradient, state, x, value=gain * value, grad=gain * gradient, value_fn=seen
     )
     x, search = jnp.add(x, jnp.asarray(updates, x.dtype)), final_line_search(state)
-    value, gradient = (search.value, search.grad) if search else jax.value_and_grad(cost)(x)
-    return _strongly_typed(Point(x, value, gradient, state))
+    value, gradient = (search.value, search.grad) if search else jax.value_and_grad(seen)(x)
+    return _strongly_typed(Point(x, value / gain, gradient / gain, state, gain))
+
+
+def _gain_for(gradient: Array) -> Array:
+    """A power of two, so that it rounds nothing."""
+    slope = float(np.linalg.norm(np.asarray(gradient, float)))
+    doublings = math.ceil(math.log2(_LEAST_SLOPE / slope)) if 1e-35 < slope < _LEAST_SLOPE else 0
+    return promote(np.array(2.0**doublings))
 
 
 @eqx.filter_jit

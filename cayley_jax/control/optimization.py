@@ -170,6 +170,8 @@ def _best_result(outcomes: list[Outcome], run: Run) -> Result:
         return outcome.verified.refusal is not None, not converged, float(total)
 
     best = min(outcomes, key=rank)
+    if outcomes[-1].stop is Stop.INTERRUPTED and rank(best)[1]:
+        best = best._replace(stop=Stop.INTERRUPTED)
     pulse, scores, report, passage, *_ = best.verified
     if passage is not None:
         check_edges(whole.system, passage)

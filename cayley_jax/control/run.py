@@ -112,7 +112,7 @@ class Run:
         descent, history = self.referee.descent(resolution), progress.history
         point = best = descent.at(progress.best)
         if resolution.levels == progress.resolution.levels:
-            point = descent.at(progress.point.x, progress.point.state)
+            point = descent.at(progress.point.x, like=progress.point)
         if point.value < best.value:
             best = point
         value = float(best.value)

@@ -111,6 +111,10 @@ def vectorised(pulse: Any, system: System) -> Callable[[Any], Float[Array, "*tim
     """The pulse as a function of an array of times, once it is known to suit the system."""
     sample = _sampler(pulse)
     amplitudes = jax.eval_shape(lambda times: sample(times), jnp.zeros(1)).shape[-1]
+    if pulse is None and system.control_count:
+        raise ValueError(
+            "`pulse` is None, but `system` has controls. Pass a pulse, of zeros if need be."
+        )
     if amplitudes != system.control_count:
         raise ValueError(
             f"`pulse` gives {amplitudes} amplitudes, but `system` has {system.control_count} "

@@ -86,7 +86,7 @@ class Flow(abc.ABC):
         stops = np.union1d(grid.stops, glimpses)
         state = np.asarray(self.initial)
         states, parts = [state[None]] if stops[0] == 0 else [], []
-        least_room = min(np.count_nonzero(stops), 2)  # so a chunk with one stop compiles nothing
+        least_room = min(len(stops[stops > 0]), 2)  # so a chunk with one stop compiles nothing
         for start in range(0, grid.size, size):
             edges = grid.edges[start : start + size + 1]
             wanted = stops[(stops > start) & (stops < start + len(edges))] - start

@@ -111,6 +111,8 @@ def _stacked(systems: Any) -> System:
                 f"`systems[{index}]` is a {shape}, but `systems[0]` is a {shapes[0]}. Give all "
                 "one kind and shape, with zeros for operators that a member lacks."
             )
+    if len({member.space for member in members} - {None}) > 1:
+        raise ValueError("`systems` differ in their grid or truncation. Build all of them alike.")
     return type(members[0])._stack(members)
 
 

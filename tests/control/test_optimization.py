@@ -209,6 +209,23 @@ def test_an_observable_is_lowered_until_it_settles():
         assert optimize(objective=Observable(UP, X), goal=goal).converged == converged
 
 
+@pytest.mark.parametrize("unit", [1e-24, 1e9])
+def test_the_unit_of_an_observable_does_not_matter(unit):
+    result = optimize(objective=Observable(UP, unit * X))
+    assert result.cost / unit == pytest.approx(-1, abs=1e-8)
+    assert result.iterations < 60
+
+
+@pytest.mark.slow
+def test_a_guess_of_tiny_fidelity_is_improved():
+    basis, hopping = np.eye(12), np.eye(12, k=1) + np.eye(12, k=-1)
+    system = cj.Hamiltonian(0 * basis, [hopping, np.diag(np.arange(12) / 12)])
+    guess = cj.pulses.PiecewiseConstant(np.full((20, 2), 0.2), 10)
+    result = optimize(guess, system, StateTransfer(basis[0], basis[-1]), goal=1e-2)
+    assert result.history[0] > 1 - 1e-8
+    assert result.converged
+
+
 def test_several_starts():
     hopeless = spline(0.1 * COEFFICIENTS, bound=0.01)
     result = optimize([hopeless, SPLINE, hopeless])

@@ -61,7 +61,11 @@ def test_format_1_loads_and_is_saved_again_unchanged(tmp_path):
     before, after = np.load(FORMAT_1), np.load(tmp_path / "new.npz", allow_pickle=False)
     assert set(before) == set(after)
     for name in before:
-        np.testing.assert_allclose(after[name], before[name], rtol=1e-14)
+        if name == json.loads(before["manifest"].tobytes())["pulse"]["terms"][3]["samples"]:
+            # Computed anew, so equal only to the rounding of the largest.
+            np.testing.assert_allclose(after[name], before[name], rtol=0, atol=1e-15)
+        else:
+            np.testing.assert_array_equal(after[name], before[name])
 
 
 def test_a_function_needs_its_template():

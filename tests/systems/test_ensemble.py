@@ -66,6 +66,10 @@ BAD = {
     r"`systems\[1\]` is a Hamiltonian of 2 levels and 0": lambda: cj.Ensemble(
         [qubit(0), cj.Hamiltonian(Z)]
     ),
+    "differ in their grid": lambda: cj.Ensemble(
+        [cj.FourierGrid(0, end, 8).hamiltonian(0) for end in (1, 2)]
+    ),
+    "one member at a time": lambda: cj.Ensemble([qubit(0)])[:1],
     "cannot hold ensembles": lambda: cj.Ensemble([cj.Ensemble([qubit(0)])]),
     "`weights` has shape": lambda: cj.Ensemble([qubit(0)], [1, 2]),
     "must not be negative": lambda: cj.Ensemble([qubit(0), qubit(1)], [2, -1]),
