@@ -44,7 +44,9 @@ class Pulse(eqx.Module):
 
     def __radd__(self, other: Any) -> Self:
         """For the built-in `sum`, which starts from 0."""
-        return self if isinstance(other, int) and other == 0 else NotImplemented
+        if not (isinstance(other, int) and other == 0):
+            return NotImplemented
+        return self
 
     def __repr__(self) -> str:
         leaves = jax.tree.leaves(self)
