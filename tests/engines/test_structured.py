@@ -151,7 +151,9 @@ def test_long_steps_with_complex_poles_converge(degree):
     options = {"scheme": cj.schemes.Cayley6(degree)}
     for steps in (10, 25, 50):
         ours, theirs = (
-            cj.propagate(each, pulse, objective.basis, 2, steps=steps, **options).final
+            cj.propagate(
+                each, pulse, objective.initial_for(system), 2, steps=steps, **options
+            ).final
             for each in (system, dense)
         )
         assert error(ours, theirs) < 1e-9
