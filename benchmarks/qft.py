@@ -9,6 +9,7 @@ imports only its own library, so the imports stand in the functions.
 import argparse
 import functools
 import multiprocessing
+import os
 import time
 from typing import NamedTuple
 
@@ -121,5 +122,6 @@ if __name__ == "__main__":
     parser.add_argument("--spins", type=int, nargs="+", choices=(4, 5), default=(4, 5))
     parser.add_argument("--limit", type=float, default=120, help="on qutip-qtrl's seconds")
     arguments = parser.parse_args()
+    os.environ["OMP_NUM_THREADS"] = "1"  # more threads slow qutip-qtrl's small matrices down
     for spins in arguments.spins:
         race(spins, arguments.limit)

@@ -45,7 +45,7 @@ CASES = {
     r"`dt` must be positive": lambda: PULSE.discretize(0),
     r"`system` cannot be.*Hamiltonian": lambda: propagate(system=Z),
     r"`pulse` cannot be.*PiecewiseConstant": lambda: propagate(pulse=np.ones(3)),
-    "`pulse` is None.*has controls": lambda: propagate(pulse=None),
+    "`pulse` is None.*has 1 controls": lambda: propagate(pulse=None),
     r"`pulse` gives 2.*one for each": lambda: propagate(pulse=lambda t: [t, t]),
     r"`pulse\(t\)` must be real.*two real": lambda: propagate(pulse=lambda t: jnp.exp(1j * t)),
     r"`pulse` is NaN.*t = 0.5": lambda: propagate(pulse=lambda t: jnp.sqrt(0.5 - t)),

@@ -26,14 +26,15 @@ SUITE = ["qubit", "transmons", "charge", "chain", CAVITY, LASER]
 def test_reference_values(name, engine):
     system, pulse, objective = getattr(cj.models, name)()
     engine = "auto" if name == "laser" else engine
-    solution = cj.propagate(system, pulse, objective.basis, pulse.duration, tol=1e-9, engine=engine)
+    y0 = objective.initial_for(system)
+    solution = cj.propagate(system, pulse, y0, pulse.duration, tol=1e-9, engine=engine)
 
     def fidelity(pulse):
         return 1 - cj.cost(system, pulse, objective, steps=solution.steps, engine=engine)
 
     value, gradient = jax.jit(jax.value_and_grad(fidelity))(pulse)
     overlap, expected, slope = REFERENCES[name]
-    assert np.vdot(objective.basis[:, 0], solution.final[:, 0]) == pytest.approx(overlap, abs=2e-9)
+    assert np.vdot(y0[:, 0], solution.final[:, 0]) == pytest.approx(overlap, abs=2e-9)
     assert value == pytest.approx(expected, abs=1e-9)
     assert gradient.coefficients[0, 0] == pytest.approx(slope, rel=1e-6)
 
@@ -53,7 +54,7 @@ def check_steps(system, pulse, y0):
 @pytest.mark.parametrize("name", SUITE)
 def test_the_steps_chosen_suffice_and_are_few(name):
     system, pulse, objective = getattr(cj.models, name)()
-    check_steps(system, pulse, objective.basis)
+    check_steps(system, pulse, objective.initial_for(system))
 
 
 @pytest.mark.slow
@@ -81,7 +82,7 @@ def example_2_pulse(t, xp=jax.numpy):
 def example_2():
     """The double well of Wembe et al.: its system, its initial state and its final state."""
     system, _, objective = cj.models.laser()
-    y0 = np.asarray(objective.basis[:, 0])
+    y0 = np.asarray(objective.initial_for(system)[:, 0])
     return system, y0, dop853(system, lambda t: example_2_pulse(t, np), y0, [0, 2], rtol=1e-12)[-1]
 
 

@@ -113,7 +113,8 @@ def vectorised(pulse: Any, system: System) -> Callable[[Any], Float[Array, "*tim
     amplitudes = jax.eval_shape(lambda times: sample(times), jnp.zeros(1)).shape[-1]
     if pulse is None and system.control_count:
         raise ValueError(
-            "`pulse` is None, but `system` has controls. Pass a pulse, of zeros if need be."
+            f"`pulse` is None, but `system` has {system.control_count} controls. Pass a pulse, of "
+            "zeros if need be."
         )
     if amplitudes != system.control_count:
         raise ValueError(

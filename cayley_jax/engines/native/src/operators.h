@@ -41,7 +41,6 @@ class Operators {
 
   Index count() const { return first_term_.size() - 1; }
   Index size() const { return pattern().size(); }
-  Index terms() const { return terms_.size(); }
   const Pattern& pattern() const { return layout_.pattern; }
   const Elimination& elimination() const { return *elimination_; }
 
