@@ -1,9 +1,13 @@
+import os
+
 import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
 # The tests spend their time compiling, not running.
 jax.config.update("jax_disable_most_optimizations", True)
+if jax.__version__.startswith("0.10."):  # Later versions lack this faster code generator.
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
 @pytest.fixture(params=["native", "scan"])

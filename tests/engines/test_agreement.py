@@ -38,12 +38,12 @@ def test_random_problems(n):
 
         return jax.grad(overlap, (0, 1, 2), has_aux=True)(operators, coefficients, y0)
 
-    run = jax.jit(run, static_argnums=0)
+    # In one program, both get the same mean energy. At a norm of 1e6 its last bit is worth 1e-10.
+    both = jax.jit(lambda *inputs: [jax.tree.leaves(run(e, *inputs)) for e in ("native", "scan")])
     for norm in (1e-3, 1.0, 30.0, 1e3, 1e6):
         operators = np.array([hermitian(rng, n) for _ in range(controls + 1)])
         inputs = norm, operators, rng.normal(size=(3, controls)), unit_columns(rng, n, columns)
-        results = (jax.tree.leaves(run(engine, *inputs)) for engine in ("native", "scan"))
-        for native, scan in zip(*results, strict=True):
+        for native, scan in zip(*both(*inputs), strict=True):
             scale = np.abs(scan).max(initial=1)
             np.testing.assert_allclose(native, scan, rtol=0, atol=1e-11 * scale)
 
