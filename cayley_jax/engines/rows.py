@@ -18,6 +18,8 @@ from .factor import Poles
 Matrices = Complex[Array, "rows n n"]
 States = Complex[Array, "rows n columns"]
 
+_TINY = 5  # levels, up to which `fused_product` is the faster for a batch
+
 
 class Rows:
     """`changes` is `U - I` for each exponent. Without the identity, short rows keep all digits."""
@@ -26,7 +28,7 @@ class Rows:
         self._exponents, self._q = exponents, np.poly(poles).real.tolist()
         even, odd = _even_and_odd(self._q, exponents)
         self._inverse = _geometric_series(-even - odd)  # q^-1 - I
-        self.changes: Matrices = -2 * (odd + self._inverse @ odd)
+        self.changes: Matrices = -2 * (odd + _times(self._inverse, odd))
 
     def pull_back(self, before: States, after: States, costates: States) -> Matrices:
         """The cotangent of each exponent, from the states around its row and the costate after it.
@@ -38,20 +40,29 @@ class Rows:
             self._exponents,
             [q * ((-1) ** k * before - after) for k, q in enumerate(self._q)],
         )
-        lefts, rights = [costates + self._inverse.conj().mT @ costates], [terms[-1]]
+        lefts, rights = [costates + _times(self._inverse.conj().mT, costates)], [terms[-1]]
         for term in terms[-2:0:-1]:
-            lefts.append(-(w @ lefts[-1]))
-            rights.append(term + w @ rights[-1])
-        return jnp.concatenate(lefts, axis=-1).conj() @ jnp.concatenate(rights[::-1], axis=-1).mT
+            lefts.append(-_times(w, lefts[-1]))
+            rights.append(term + _times(w, rights[-1]))
+        return _times(jnp.dstack(lefts).conj(), jnp.dstack(rights[::-1]).mT)
+
+
+def fused_product(a: Array, b: Array) -> Array:
+    """`a @ b` as a loop over the entries, which spares tiny matrices a call to a library."""
+    return (a[..., None] * b[..., None, :, :]).sum(axis=-2)
+
+
+def _times(a: Array, b: Array) -> Array:
+    return fused_product(a, b) if a.shape[-2] <= _TINY else a @ b
 
 
 def _even_and_odd(coefficients: list[float], w: Matrices) -> tuple[Any, Matrices]:
     """The two parts of a polynomial in W, without its constant."""
     squares = []
     for _ in coefficients[2::2]:
-        squares.append(squares[-1] @ squares[0] if squares else w @ w)
+        squares.append(_times(squares[-1], squares[0]) if squares else _times(w, w))
     even, odd = (sum(map(jnp.multiply, coefficients[k::2], squares)) for k in (2, 3))
-    return even, coefficients[1] * w + (w @ odd if len(coefficients) > 3 else 0)
+    return even, coefficients[1] * w + (_times(w, odd) if len(coefficients) > 3 else 0)
 
 
 def _geometric_series(terms: Matrices) -> Matrices:

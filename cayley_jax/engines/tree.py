@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ..operators import Dense, Operator
 from .factor import Poles
-from .rows import Matrices, Rows, States, longest_row
+from .rows import Matrices, Rows, States, fused_product, longest_row
 
 _LARGEST = 32
 _CHUNK_ROWS, _CHUNK_ENTRIES = 128, 2**15
@@ -127,7 +127,7 @@ def _in_turn(changes: Matrices, kicks: States, start: Array) -> States:
         if change.size * state.shape[1] > _FUSED_PRODUCT:
             state = _move(state, change, kick)
         else:
-            state += (change[:, :, None] * state).sum(axis=1) + kick
+            state += fused_product(change, state) + kick
         return state, state
 
     return jax.lax.scan(move, start, (changes, kicks))[1]
