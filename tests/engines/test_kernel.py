@@ -126,7 +126,7 @@ def test_states_and_gradients(n):
 
 @pytest.mark.parametrize(
     ("n", "columns", "in_segments"),
-    [(2, 2, True), (9, 4, True), (24, 24, True), (40, 1, False), (60, 2, False)],
+    [(2, 2, True), (9, 8, True), (24, 24, True), (40, 1, False), (60, 2, False)],
 )
 def test_both_strategies_on_long_products(n, columns, in_segments):
     operators, weights, initial, _, poles = random_product(3, n, rows=331, columns=columns)
