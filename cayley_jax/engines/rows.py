@@ -52,7 +52,7 @@ def fused_product(a: Array, b: Array) -> Array:
     return (a[..., None] * b[..., None, :, :]).sum(axis=-2)
 
 
-def _times(a: Array, b: Array) -> Array:
+def _times(a: Array, b: Any) -> Array:
     return fused_product(a, b) if a.shape[-2] <= _TINY else a @ b
 
 
