@@ -7,6 +7,8 @@ Let E be the evolution within the subspace, and T the target. Every fidelity her
 The fidelity with `diag(z) T` is `z^H overlaps z / d^2`, for phases z.
 """
 
+from collections.abc import Iterator
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -24,7 +26,15 @@ from .._inputs import (
     squared,
 )
 from ..systems.states import DensityMatrices, Kets, StateKind
-from .local_phases import best_phases, qubit_bits, rotation_diagonal
+from .local_phases import (
+    FreeGate,
+    PhaseCosts,
+    Phases,
+    fidelity,
+    phases_for_mean,
+    qubit_bits,
+    rotation_diagonal,
+)
 from .misfit import Columns, aligned, as_infidelity, weighted, without_directions, without_phase
 from .objective import Objective
 from .reading import dims_of, orthonormal, require_shape
@@ -43,7 +53,8 @@ class Gate(Objective):
         subspace: The levels on which it acts, as d indices or as d orthonormal columns. By default
             they are all that the system has.
         up_to_local_z: Whether the target may be followed by any Z rotation of each qubit, as these
-            cost nothing in most laboratories. The members of an ensemble share the same rotations.
+            cost nothing in most laboratories. The members of an ensemble share the same rotations,
+            which suit their mean, or with `worst=True` the worst of them.
 
     Raises:
         ValueError: If `target` is not unitary to within 1e-5, if `subspace` does not have d levels,
@@ -58,6 +69,7 @@ class Gate(Objective):
     target: Inexact[Array, "d d"]
     subspace: Subspace | None
     up_to_local_z: bool = eqx.field(static=True)
+    _chosen: Phases | None = eqx.field(repr=False, metadata={"derived": True})
 
     def __init__(
         self,
@@ -84,7 +96,7 @@ class Gate(Objective):
                 "block on the qubits' levels, and name those in `subspace`."
             )
         self.subspace = None if subspace is None else Subspace(subspace, "subspace")
-        self.up_to_local_z = bool(up_to_local_z)
+        self.up_to_local_z, self._chosen = bool(up_to_local_z), None
         self._dims = dims_of(target if subspace is None else subspace)
 
     def __repr__(self) -> str:
@@ -117,9 +129,22 @@ class Gate(Objective):
             return 1 - squared(jnp.sum(self.target.conj() * blocks, axis=(1, 2))) / d**2
         overlaps = jax.vmap(self._overlaps)(blocks)
         if self.up_to_local_z:
-            z = rotation_diagonal(self._phases(overlaps, weights))
-            overlaps = z.conj()[:, None] * overlaps * z
+            return 1 - fidelity(overlaps, self._phases(overlaps, weights))
         return 1 - overlaps.sum(axis=(1, 2)).real / d**2
+
+    def _phase_costs(self, finals: Array, weights: Array) -> PhaseCosts:
+        if not self.up_to_local_z:
+            return super()._phase_costs(finals, weights)
+        overlaps = jax.vmap(self._overlaps)(jax.vmap(self._block)(finals))
+        guess = phases_for_mean(jax.lax.stop_gradient(overlaps), weights)
+        return PhaseCosts(jnp.zeros_like(weights), (FreeGate(jnp.ones(()), overlaps, guess),))
+
+    def _with_phases(self, phases: Iterator[Phases]) -> Objective:
+        if not self.up_to_local_z:
+            return self
+        return eqx.tree_at(
+            lambda gate: gate._chosen, self, next(phases), is_leaf=lambda x: x is None
+        )
 
     @property
     def _is_of_kets(self) -> bool:
@@ -137,7 +162,8 @@ class Gate(Objective):
 
         if self.up_to_local_z:
             blocks = jax.vmap(self._block)(finals)
-            z = rotation_diagonal(self._phases(jax.vmap(self._overlaps)(blocks), weights))
+            overlaps = jax.lax.stop_gradient(jax.vmap(self._overlaps)(blocks))
+            z = rotation_diagonal(self._phases(overlaps, weights))
             finals = finals + embedded((z.conj()[:, None] - 1) * blocks)
         finals = aligned(finals, targets := embedded(self.target), whole)
 
@@ -145,7 +171,7 @@ class Gate(Objective):
             return weighted(without_phase(changes, finals, whole), weights)
 
         residual = as_residual(finals - targets)
-        if self.up_to_local_z:
+        if self.up_to_local_z and self._chosen is None:  # chosen phases bring their own derivative
             bits = qubit_bits(len(self.target).bit_length() - 1)[:, None, :, None]
             rotations = embedded(1j * bits * jax.vmap(self._block)(finals))
             residual = without_directions(residual, jax.vmap(as_residual)(rotations))
@@ -160,8 +186,8 @@ class Gate(Objective):
         else:
             kept = jnp.trace(blocks[..., np.equal(*np.triu_indices(d))], 0, 1, 2).real.sum(axis=1)
         leakage = 1 - jnp.sum(weights * kept) / d
-        fidelity = 1 - jnp.sum(weights * self._member_costs(finals, weights))
-        figures = {"leakage": leakage, "average_fidelity": (d * fidelity + 1 - leakage) / (d + 1)}
+        process = 1 - jnp.sum(weights * self._member_costs(finals, weights))
+        figures = {"leakage": leakage, "average_fidelity": (d * process + 1 - leakage) / (d + 1)}
         if self.up_to_local_z:
             figures["phases"] = self._phases(jax.vmap(self._overlaps)(blocks), weights)
         return figures
@@ -183,7 +209,5 @@ class Gate(Objective):
         upper = jnp.sum(terms * np.where(i == j, 0.5, 1), axis=-1)
         return upper + upper.conj().T
 
-    @staticmethod
-    def _phases(overlaps: Inexact[Array, "members d d"], weights: Array) -> Float[Array, " qubits"]:
-        # At a maximum over the phases, their own change does not enter the gradient.
-        return best_phases(jax.lax.stop_gradient(jnp.sum(weights[:, None, None] * overlaps, 0)))
+    def _phases(self, overlaps: Inexact[Array, "members d d"], weights: Array) -> Phases:
+        return phases_for_mean(overlaps, weights) if self._chosen is None else self._chosen

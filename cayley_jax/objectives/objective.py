@@ -13,6 +13,7 @@ from ..propagation import Solution
 from ..systems import System
 from ..systems.states import StateKind
 from ..systems.subsystems import Dims
+from .local_phases import PhaseCosts, Phases
 
 # A function that a user wrote, and an argument on which to try it.
 Probe = tuple[Callable[[Array], Array], Array]
@@ -128,6 +129,16 @@ class Objective(eqx.Module):
     ) -> Float[Array, " members"]:
         """The cost of each member of an ensemble. Some objectives let them share a choice."""
         return self(finals[0])[None] if len(finals) == 1 else jax.vmap(self)(finals)
+
+    def _phase_costs(
+        self, finals: Inexact[Array, "members n *rest"], weights: Float[Array, " members"]
+    ) -> PhaseCosts:
+        """The members' costs, before any phases that they share are chosen."""
+        return PhaseCosts(self._member_costs(finals, weights))
+
+    def _with_phases(self, phases: Iterator[Phases]) -> "Objective":
+        """With these phases for the gates of `_phase_costs`, and not those that suit the mean."""
+        return self
 
     @property
     def _has_residual(self) -> bool:

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Inexact
 from .._inputs import RealLike, as_real, is_traced, on_host
 from ..systems import System
 from ..systems.states import DensityMatrices, Kets, StateKind, Vectors
+from .local_phases import PhaseCosts, Phases
 from .objective import Objective, Probe, combine
 
 
@@ -50,6 +51,17 @@ class WeightedSum(Objective):
     def _member_costs(self, finals: Array, weights: Array) -> Float[Array, " members"]:
         costs = (w * term._member_costs(own, weights) for term, w, own in self._parts(finals))
         return sum(costs, jnp.zeros(()))
+
+    def _phase_costs(self, finals: Array, weights: Array) -> PhaseCosts:
+        parts = [(w, term._phase_costs(own, weights)) for term, w, own in self._parts(finals)]
+        return PhaseCosts(
+            sum((w * part.rest for w, part in parts), jnp.zeros(())),
+            tuple(g._replace(factor=w * g.factor) for w, part in parts for g in part.gates),
+        )
+
+    def _with_phases(self, phases: Iterator[Phases]) -> Objective:
+        terms = tuple(term._with_phases(phases) for term in self.terms)
+        return eqx.tree_at(lambda total: total.terms, self, terms)
 
     def _residual(self, finals: Array, weights: Array, exact: bool) -> Array:
         # The terms balance where none is zero, unless there is only one.

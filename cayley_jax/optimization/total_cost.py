@@ -6,9 +6,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from .._inputs import AnyArray, greatest, promote, squared
+from ..objectives.local_phases import PhaseCosts, Phases
 from ..objectives.objective import Objective
 from ..penalties.limits import Gauge
 from ..penalties.penalty import Penalty, Trajectory
@@ -39,6 +40,7 @@ class Scores(NamedTuple):
     member_costs: Float[Array, " members"]
     penalties: tuple[Float[Array, ""], ...]
     excesses: Float[Array, " places"]  # over the limits that the optimiser aims at
+    phase_costs: PhaseCosts | None = None  # if there are free phases that suit the worst member
 
     def total(self) -> Float[Array, ""]:
         return self.cost + sum(self.penalties)
@@ -97,16 +99,28 @@ class TotalCost(eqx.Module):
 
     def __call__(self, pulse: Pulse, states: States) -> Scores:
         trajectory = self._trajectory(pulse, states)
-        costs = self.objective._member_costs(trajectory.states[:, -1], self.weights)
-        cost = jnp.sum(self.weights * costs)
-        if self.worst:
-            cost = greatest(jnp.where(self.weights > 0, costs, -jnp.inf))
+        finals = trajectory.states[:, -1]
+        if (free := self._phase_costs(finals)) is None:
+            costs = self.objective._member_costs(finals, self.weights)
+        else:
+            costs = free(free.minimax(self.weights))
+        cost = greatest(self._counted(costs)) if self.worst else jnp.sum(self.weights * costs)
         penalties = tuple(penalty(trajectory) for penalty in self.penalties)
-        return Scores(cost, costs, penalties, self._excesses(pulse))
+        return Scores(cost, costs, penalties, self._excesses(pulse), free)
 
     def report(self, pulse: Pulse, states: States) -> dict[str, Array]:
-        """The objective's further figures, such as a gate's leakage."""
-        return self.objective._report(self._trajectory(pulse, states).states[:, -1], self.weights)
+        """The objective's further figures, such as a gate's leakage.
+
+        They are taken as the cost is: as means over the members, or from the worst one alone.
+        """
+        finals = self._trajectory(pulse, states).states[:, -1]
+        objective, weights = self.objective, self.weights
+        if (free := self._phase_costs(finals)) is not None:
+            objective = objective._with_phases(iter(free.minimax(weights)))
+        if self.worst:
+            worst = jnp.argmax(self._counted(objective._member_costs(finals, weights)))
+            weights = jax.nn.one_hot(worst, len(weights))
+        return objective._report(finals, weights)
 
     def seen(self, scores: Scores, dials: Dials) -> Float[Array, ""]:
         """The smooth function that a method lowers."""
@@ -121,9 +135,9 @@ class TotalCost(eqx.Module):
         """The objective, or for the worst member a smooth maximum, which is never above it."""
         if not self.worst:
             return scores.cost
-        if self.objective._is_infidelity:  # which must look alike at every size
-            return jnp.exp(self._soft_maximum(_logarithms(scores.member_costs), dials))
-        return self._soft_maximum(scores.member_costs, dials)
+        free = scores.phase_costs
+        costs = scores.member_costs if free is None else free(self._smooth_phases(free, dials))
+        return self._smooth_maximum(costs, dials.sharpness)
 
     @property
     def has_residual(self) -> bool:
@@ -146,7 +160,10 @@ class TotalCost(eqx.Module):
         """
         trajectory, exact = self._trajectory(pulse, states), self.is_balanced or self.worst
         weights = jnp.ones_like(self.weights) / len(self.weights) if self.worst else self.weights
-        rows = self.objective._residual(trajectory.states[:, -1], weights, exact)
+        objective, finals = self.objective, trajectory.states[:, -1]
+        if (free := self._phase_costs(finals)) is not None:
+            objective = objective._with_phases(iter(self._smooth_phases(free, dials)))
+        rows = objective._residual(finals, weights, exact)
         if self.worst:
             rows = self._towards_worst(rows.reshape(len(rows), -1) * np.sqrt(len(rows)), dials)
         parts = [rows]
@@ -170,21 +187,34 @@ class TotalCost(eqx.Module):
         parts = [] if self.gauge is None else self.gauge.excesses(pulse).values()
         return jnp.concatenate([jnp.zeros(0), *parts]) + LIMIT_MARGIN
 
-    def _soft_maximum(self, values: Float[Array, " members"], dials: Dials) -> Float[Array, ""]:
+    def _phase_costs(self, finals: Inexact[Array, "members n *rest"]) -> PhaseCosts | None:
+        """None unless there are free phases, and they must suit the worst member."""
+        free = self.objective._phase_costs(finals, self.weights) if self.worst else None
+        return free if free is not None and free.gates else None
+
+    def _smooth_phases(self, free: PhaseCosts, dials: Dials) -> list[Phases]:
+        """Those that suit the smooth maximum. The minimax phases would give it corners."""
+        return free.minimize(self._smooth_maximum, dials.sharpness)
+
+    def _counted(self, costs: Float[Array, " members"]) -> Float[Array, " members"]:
+        return jnp.where(self.weights > 0, costs, -jnp.inf)
+
+    def _smooth_maximum(self, costs: Float[Array, " members"], sharpness: ArrayLike) -> Array:
+        if self.objective._is_infidelity:  # which must look alike at every size
+            return jnp.exp(self._soft_maximum(_logarithms(costs), sharpness))
+        return self._soft_maximum(costs, sharpness)
+
+    def _soft_maximum(self, values: Float[Array, " members"], sharpness: ArrayLike) -> Array:
         counted = self.weights > 0
-        total = jax.nn.logsumexp(dials.sharpness * values, where=counted)
-        return (total - jnp.log(counted.sum())) / dials.sharpness
+        total = jax.nn.logsumexp(sharpness * values, where=counted)
+        return (total - jnp.log(counted.sum())) / sharpness
 
     def _towards_worst(self, rows: Inexact[Array, "members rows"], dials: Dials) -> Array:
         """Each member's residual, scaled so that the squares add up to the smooth maximum."""
         logarithms, counted = _logarithms(squared(rows).sum(axis=1)), self.weights > 0
-        behind = jnp.where(counted, logarithms - self._soft_maximum(logarithms, dials), 0)
-        return (
-            rows
-            * (counted * jnp.exp((dials.sharpness - 1) / 2 * behind) / counted.sum() ** 0.5)[
-                :, None
-            ]
-        )
+        behind = jnp.where(counted, logarithms - self._soft_maximum(logarithms, dials.sharpness), 0)
+        factors = counted * jnp.exp((dials.sharpness - 1) / 2 * behind) / counted.sum() ** 0.5
+        return rows * factors[:, None]
 
 
 def _hinges(excesses: Float[Array, " places"], dials: Dials) -> Float[Array, " places"]:
