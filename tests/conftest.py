@@ -1,4 +1,8 @@
+import collections
+import math
 import os
+import random
+import subprocess
 
 import jax
 import pytest
@@ -9,6 +13,42 @@ if not os.environ.get("TEST_WITH_XLA_DEFAULTS"):
     jax.config.update("jax_disable_most_optimizations", True)
     if jax.__version__.startswith("0.10."):  # Later versions lack this faster code generator.
         os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
+
+def commit():
+    """The hash that draws the cases. To repeat the draw of another commit, set DRAW to its hash."""
+    ask = "git rev-parse --short=12 HEAD || echo none"
+    return os.environ.get("DRAW") or subprocess.getoutput(ask).split()[-1]
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(config, items):
+    """Keeps the drawn cases of each test that is marked `share`, and all that are asked for."""
+    if os.environ.get("ALL_CASES") or config.option.keyword or "::" in "".join(config.args):
+        return
+    cases, draw = collections.defaultdict(list), commit()
+    for item in items:
+        if mark := item.get_closest_marker("share"):
+            cases[item.nodeid.partition("[")[0], mark.args[0]].append(item)
+    left_out = set()
+    for (name, share), every in cases.items():
+        drawn = random.Random(draw + name).sample(every, math.ceil(share * len(every)))
+        left_out |= set(every) - set(drawn)
+    config.hook.pytest_deselected(items=list(left_out))
+    items[:] = [item for item in items if item not in left_out]
+
+
+def pytest_terminal_summary(terminalreporter):
+    drawn = collections.defaultdict(list)
+    for outcome in ("passed", "failed"):
+        for report in terminalreporter.stats.get(outcome, []):
+            if "share" in report.keywords:
+                name, _, case = report.nodeid.partition("[")
+                drawn[name].append(case.removesuffix("]"))
+    if drawn and not os.environ.get("ALL_CASES"):
+        terminalreporter.section(f"cases drawn with DRAW={commit()}")
+        for name, cases in sorted(drawn.items()):
+            terminalreporter.line(f"{name}: {' '.join(sorted(cases))}")
 
 
 @pytest.fixture(params=["native", "scan"])
