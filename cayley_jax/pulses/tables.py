@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import itertools
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
@@ -9,7 +10,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+
+from .columns import UNIT, Column, Warn, is_index, rises, role_of
 
 MAX_BYTES = 2**26
 
@@ -19,11 +21,12 @@ _MARKS = {  # UTF-32's begin as UTF-16's do, and so come first
     "utf-8-sig": (codecs.BOM_UTF8,),
 }
 _SEPARATORS = "\t;|, "
-_NUMBER = re.compile(r"[+-]?(\d+([.,]\d+)*\.?|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
+_UNSIGNED = r"(?:\d+(?:[.,]\d+)*\.?|[.,]\d+)(?:[eEdD][+-]?\d+)?"  # Fortran writes D for E
+_COMPLEX = re.compile(rf"\(?([+-]?{_UNSIGNED}(?= *[+-]))?([ +-]*{_UNSIGNED})(?:[ij]|im)\)?")
+_NUMBER = re.compile(rf"[+-]?{_UNSIGNED}|{_COMPLEX.pattern}", re.ASCII)
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+") for mark in ".,"}
 # Such as #N/A, #DIV/0! or the #### of a narrow column. Each stands for a number, so is no comment.
 _SPREADSHEET_ERROR = re.compile(r'#(N/?[AVB]|[^\W\d]+(/0)?[!?]|#{2,})"?($|[\t;|,])')
-_NAMES_TIME = re.compile(r"(t|times?|timestamp|zeit|temps|seconds?)([^a-z\d].*)?", re.IGNORECASE)
 
 
 class Row(NamedTuple):
@@ -31,8 +34,16 @@ class Row(NamedTuple):
     cells: list[str]
 
 
+class Clock(NamedTuple):
+    """The times of samples that are only numbered, as in the files of Rigol's oscilloscopes."""
+
+    line: int
+    start: float
+    increment: float
+
+
 class Table(NamedTuple):
-    numbers: Float[np.ndarray, "rows columns"]
+    columns: list[Column]
     lines: list[int]  # of each row in the file, counted from 1
     names: list[str]  # of the columns, in lower case; empty if there is no header
     comments: list[str]
@@ -45,18 +56,25 @@ class TableError(ValueError):
         super().__init__(f"line {line}: {complaint}")
 
 
-def names_time(name: str) -> bool:
-    return bool(_NAMES_TIME.fullmatch(name))
-
-
 def read_table(
-    path: Path, columns: Sequence[int] | None, decimal: str | None, skip: int | None
+    path: Path, columns: Sequence[int] | None, decimal: str | None, skip: int | None, warn: Warn
 ) -> Table:
-    """The arguments are those of `read_csv`."""
-    lines = list(enumerate(re.split(r"\r*\n|\r", _read_text(path)), 1))[skip:]
+    """The arguments are those of `read_csv`, and a function that is told of doubts."""
+    everything = list(enumerate(re.split(r"\r*\n|\r", _read_text(path)), 1))
+    lines = everything[skip:]
     comments = [text.strip() for _, text in lines if _is_comment(text)]
+    if any(re.fullmatch(r"##DATA TYPE= *Shape Data", text) for text in comments):
+        raise ValueError(
+            "it is a Bruker shape, whose rows are amplitudes and phases without times. Load them "
+            'with `np.loadtxt(path, delimiter=",")`, and pass `amplitude * exp(1j * phase)`, with '
+            "the phase in radians, to `PiecewiseConstant(values, duration)`."
+        )
     separator = _find_separator([text for _, text in lines], columns)
-    rows = list(_split(lines, separator, columns))
+    clock = _find_clock(list(_split(everything[:200], separator, None)))
+    if clock and skip and skip >= clock.line:
+        warn(f"line {clock.line} gives the times of the samples. Leave out `skip=` to use them.")
+        clock = None
+    rows = list(_split(everything[clock.line :] if clock else lines, separator, columns))
     start = next((k for k, row in enumerate(rows) if _is_data(row.cells)), None)
     if start is None:
         # If a column holds text, this names its first cell.
@@ -68,6 +86,8 @@ def read_table(
         )
     data = [row for row in rows[start:] if not _is_comment(row.cells[0])]
     width = len(data[0].cells)
+    if columns is None:
+        _check_margin(rows[max(start - 1, 0) :], data[0])
     _check_titles(rows[:start])
     for line, cells in data:
         if len(cells) != width:
@@ -81,8 +101,13 @@ def read_table(
     data = (
         [Row(line, [cells[k] for k in used]) for line, cells in data] if len(used) < width else data
     )
-    names = _read_names(rows[:start], width, used, separator)
-    return Table(_to_numbers(data, decimal, separator), [row.line for row in data], names, comments)
+    numbers = _to_numbers(data, decimal, separator)
+    if clock and (columns is None or columns[0] == 0):
+        numbers[0] = clock.start + clock.increment * numbers[0]
+    # `columns` has not chosen among the cells of a comment.
+    titles = [row for row in rows[:start] if columns is None or not _is_comment(row.cells[0])]
+    names = _read_names(titles, width, used, separator, numbers)
+    return Table(numbers, [row.line for row in data], names, comments)
 
 
 def _read_text(path: Path) -> str:
@@ -156,12 +181,30 @@ def _is_data(cells: list[str]) -> bool:
     return len(filled) > 1 and all(map(_NUMBER.fullmatch, filled))
 
 
+def _find_clock(rows: list[Row]) -> Clock | None:
+    for above, (line, cells) in itertools.pairwise(rows):
+        named = [cell.lower() for cell in above.cells[-2:]] == ["start", "increment"]
+        if named and _count_numbers(cells) == _count_numbers(cells[-2:]) == 2 < len(cells):
+            return Clock(line, *(float(cell.replace(",", ".")) for cell in cells[-2:]))
+    return None
+
+
+def _check_margin(rows: list[Row], first: Row) -> None:
+    """Tektronix writes settings to the left of the samples, so that some samples look like text."""
+    filled = [k for k, cell in enumerate(first.cells) if cell]
+    for line, cells in rows if filled[0] else ():
+        if cells[0][:1].isalpha() and _is_data(cells[filled[0] :]):
+            raise TableError(
+                line, f"{cells[0][:40]!r} stands beside the numbers. Pass `columns={filled}`."
+            )
+
+
 def _check_titles(titles: list[Row]) -> None:
     """What stands above the numbers is left out, so none of it may be a damaged row of them."""
     for row in titles:
         first = next(cell for cell in row.cells if cell)
         doubtful = bool(_NUMBER.fullmatch(first) or re.match(r"[+-]?[\d.,]+ ?\w{0,2}$", first))
-        if row is titles[-1] and not names_time(first) and not _is_comment(first):
+        if row is titles[-1] and role_of(first) != "time" and not _is_comment(first):
             doubtful |= any(map(_NUMBER.fullmatch, row.cells))
         if doubtful:
             raise TableError(
@@ -171,25 +214,50 @@ def _check_titles(titles: list[Row]) -> None:
             )
 
 
-def _read_names(titles: list[Row], width: int, used: list[int], separator: str) -> list[str]:
-    """From the nearest header, which may have a line of units below it."""
-    headers = [[cell.lstrip("# ").lower() for cell in row.cells] for row in titles[:-3:-1]]
-    for row, names in zip(titles[::-1], headers, strict=False):
-        if len(names) > 1 and any(names_time(name) or name.startswith("start") for name in names):
-            if len(names) == width and not any(names[k] for k in range(width) if k not in used):
-                return [names[k] for k in used]
-            if names_time(names[0]) or names[0] == "start":
-                if len(names) < width and separator != ",":
-                    continue
-                if len(names) > width and separator == " ":  # as in `time (ns)`
-                    continue
-                raise TableError(
-                    row.line,
-                    f"the header names {len(names)} columns, but {len(used)} hold numbers. Choose "
-                    f"among them with `columns=`, or pass `skip={row.line}`. If commas are decimal "
-                    "marks, separate the cells by semicolons.",
-                )
+def _read_names(
+    titles: list[Row], width: int, used: list[int], separator: str, numbers: list[Column]
+) -> list[str]:
+    """From the last title, or from the one before if the last is a line of units."""
+
+    def clarity(title: Row) -> tuple[bool, bool, int]:
+        roles = [role_of(name) for name in _as_names(title, width, separator) if name]
+        is_remark = title is not titles[-1] and _is_comment(title.cells[0])
+        return "time" in roles or "start" in roles, not is_remark, sum(map(bool, roles))
+
+    # R gives no name to its first column, which numbers the rows from 1.
+    numbered = np.real(numbers[0][0]) >= 1 and is_index(numbers[0]) and any(map(rises, numbers[1:]))
+    for title in sorted(titles[:-3:-1], key=clarity, reverse=True):
+        names = _as_names(title, width, separator)
+        if numbered and len(names) == width - 1 > 1 and not _is_comment(title.cells[0]):
+            names = ["", *names]
+        if len(names) == width and not any(names[k] for k in range(width) if k not in used):
+            return [names[k] for k in used]
+        known = list(itertools.takewhile(bool, map(role_of, names)))
+        time_first = len(names) > 1 and (known[:1] == ["time"] or names[0] == "start")
+        if separator == " " or (time_first and len(names) < width and separator != ","):
+            continue  # a name may have spaces in it, or stand for several controls
+        if time_first or (len(names) > 2 and "time" in known):
+            raise TableError(
+                title.line,
+                f"the header names {len(names)} columns, but {len(used)} hold numbers. Choose "
+                f"among them with `columns=`, or pass `skip={title.line}`. If commas are decimal "
+                "marks, separate the cells by semicolons.",
+            )
     return []
+
+
+def _as_names(title: Row, width: int, separator: str) -> list[str]:
+    """A header that was typed may have another separator, and spaces before its units."""
+    names = [cell.lstrip("#% ").lower() for cell in title.cells]
+    if len(names) > 1 and separator != " ":
+        return names
+    typed = re.findall(r"[^\s,;|]+", re.sub(UNIT, "", " ".join(names)))
+    roles = [role_of(name) for name in typed]
+    # Remarks such as "amplitude against time", "gate time" or "time t" are no headers.
+    is_known = all(roles) and roles not in (["counter", "time"], ["setting", "time"])
+    if len(typed) == width and (roles[0] == "time" or is_known) and roles.count("time") < 2:
+        return typed
+    return [] if title.cells[0] == "#" else names
 
 
 def _require_numbers(data: list[Row]) -> None:
@@ -203,13 +271,13 @@ def _require_numbers(data: list[Row]) -> None:
                 )
 
 
-def _to_numbers(data: list[Row], decimal: str | None, separator: str) -> np.ndarray:
+def _to_numbers(data: list[Row], decimal: str | None, separator: str) -> list[Column]:
     _require_numbers(data)
     decimal = decimal or _find_decimal(data, separator)
     grouping = "," if decimal == "." else "."
 
-    def number(line: int, cell: str) -> float:
-        whole, _, fraction = cell.partition(decimal)
+    def real(line: int, cell: str) -> float:
+        whole, _, fraction = cell.lower().replace("d", "e").partition(decimal)
         if grouping in cell and _GROUPED[grouping].fullmatch(whole):
             whole = whole.replace(grouping, "")
         try:
@@ -224,7 +292,14 @@ def _to_numbers(data: list[Row], decimal: str | None, separator: str) -> np.ndar
             )
         return value
 
-    return np.array([[number(line, cell) for cell in cells] for line, cells in data])
+    def number(line: int, cell: str) -> complex:
+        if cell[-1].isdigit() or not (parts := _COMPLEX.fullmatch(cell)):
+            return real(line, cell)
+        imaginary = parts[2].replace(" ", "").replace("+-", "-")
+        return complex(real(line, parts[1] or "0"), real(line, imaginary))
+
+    rows = [[number(line, cell) for cell in cells] for line, cells in data]
+    return [np.array(column) for column in zip(*rows, strict=True)]
 
 
 def _find_decimal(data: list[Row], separator: str) -> str:

@@ -1,0 +1,139 @@
+"""Which columns of a table are its times and its controls, by their names and their numbers."""
+
+import re
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+from jaxtyping import Inexact
+
+Column: TypeAlias = Inexact[np.ndarray, " rows"]
+Warn: TypeAlias = Callable[[str], None]
+
+UNIT = r"\s*[(\[][^)\]]*[)\]]"
+
+_ROLES = {  # the names of each, in lower case
+    "time": r"(t|times?|timestamp|tlist|zeit|temps|seconds?)([^a-z\d].*)?",
+    "start": r"start([^a-z].*)?",
+    "end": r"end([^a-z].*)?",
+    "counter": r"(unnamed: \d+|index|idx|sample|point|row|sequence|step|n|k)?"
+    r"[\W_]*(n[or]\.?|number|index)?",
+    "phase": r"(phase|phi)([^a-z].*)?",
+    "amplitude": r"(?!.*time)([iq]|re(al)?|im(ag)?|u\d+|amp|amplitude|magnitude)([^a-z].*)?",
+    "setting": r"duration|gate",  # of a slot, in Varian's shapes
+}
+_IN_PHASE, _QUADRATURE = {"i", "re", "real"}, {"q", "im", "imag", "imaginary"}
+_CHOOSE = "Choose the columns with `columns=`, those of the times first."
+
+
+def role_of(name: str) -> str | None:
+    return next((role for role, names in _ROLES.items() if re.fullmatch(names, name.lower())), None)
+
+
+def rises(column: Column) -> bool:
+    return bool((np.diff(np.real(column)) > 0).all())
+
+
+def is_index(column: Column) -> bool:
+    """Whether it may number the rows, of which some may have been filtered out."""
+    return rises(column) and not (np.real(column) % 1).any()
+
+
+def lists_slots(names: list[str], columns: list[Column]) -> bool:
+    """Whether there are starts and ends, by their names or by the first two columns' numbers."""
+    roles = set(map(role_of, names))
+    if {"start", "end"} <= roles:
+        return True
+    if "time" in roles or len(columns[0]) < 2 or len(columns) < 3:
+        return False
+    return bool(np.mean(columns[0][1:] == columns[1][:-1]) > 0.5)
+
+
+def arrange(names: list[str], columns: list[Column], warn: Warn) -> list[int]:
+    """The indices of the times, and then of the controls.
+
+    Args:
+        names: Those of the columns, in lower case, or none if there is no header.
+        columns: The numbers.
+        warn: Is told of a layout that may be meant as it is read, but probably is not.
+    """
+    roles = [role_of(name) for name in names]
+    wanted = ("start", "end") if lists_slots(names, columns) else ("time",)
+    times = [k for word in wanted for k, role in enumerate(roles) if role == word]
+    if len(times) > len(wanted):
+        raise ValueError(f"several of the columns {names} hold times. {_CHOOSE}")
+    if not (named := len(times) == len(wanted)):
+        times = list(range(len(wanted)))
+        if wanted == ("time",):
+            _check_first_is_time(names, columns, warn)
+    controls = [k for k in range(len(columns)) if k not in times]
+    if not names:
+        return times + controls
+    # A counter stands before the times. After them, `n` or `step` may be the name of a ramp.
+    counters = [k for k in controls if roles[k] == "counter" and is_index(columns[k])]
+    controls = [k for k in controls if k not in counters or k > times[0]] or controls
+    for k in controls:
+        if named and names[k] in ("", "index"):
+            raise ValueError(f"one of the columns {names} may only count the rows. {_CHOOSE}")
+        if k in counters or (k < times[0] and _counts(columns[k])):
+            warn(f"{names[k]!r} is read as a control, but may only count the rows. {_CHOOSE}")
+        if roles[k] == "phase" and len(controls) > 1:
+            warn(
+                f"{names[k]!r} is read as a control, and is not turned into I and Q. For those, "
+                "pass `amplitude * exp(1j * phase)`, with the phase in radians, to "
+                "`pulses.Samples`. To keep the columns as they are, list them in `columns=`."
+            )
+    return times + _in_order({k: names[k] for k in controls})
+
+
+def _counts(column: Column) -> bool:
+    return is_index(column) and bool((np.diff(column) == 1).all())
+
+
+def _check_first_is_time(names: list[str], columns: list[Column], warn: Warn) -> None:
+    """Where no name says so, the first column is taken for the times."""
+    first, name = columns[0], names[0] if names else None
+    role = None if name is None else "counter" if name == "i" and _counts(first) else role_of(name)
+    # A remark such as "amplitude, in volts" has words that name no column.
+    if role in ("amplitude", "phase") and all(map(role_of, names)):
+        raise ValueError(
+            f"none of the columns {names} holds times. If one does, name it first in `columns=`. "
+            "If the rows are equal slots, load them with NumPy, and pass I and Q to "
+            "`PiecewiseConstant(values, duration)`."
+        )
+    # Three numbers in a row often rise by chance.
+    if len(columns) > max(len(first), 3) and rises(np.array([each[0] for each in columns])):
+        complaint = (
+            "the times seem to run along the first row, but are read down the first column. Save "
+            "the transpose, as with `np.column_stack([times, amplitudes])`, or confirm the layout "
+            "with `columns=`."
+        )
+        if not rises(first):
+            raise ValueError(complaint)
+        warn(complaint)
+    elif name in names[1:] or any(np.array_equal(first, each) for each in columns[2:]):
+        warn(f"the times seem to be repeated in a column that is read as a control. {_CHOOSE}")
+    elif (role == "counter" and is_index(first)) or (
+        _counts(first) and min(len(columns), len(first)) > 2 and rises(columns[1])
+    ):
+        warn(f"the first column is read as the times, but may only count the rows. {_CHOOSE}")
+
+
+def _in_order(controls: dict[int, str]) -> list[int]:
+    """Controls that are called u0, u1, ... go by their numbers, and each I before its own Q."""
+    matches = {k: re.match(r"u(\d+)(\b|_)", name) for k, name in controls.items()}
+    numbers = {k: int(match[1]) for k, match in matches.items() if match}
+    if len(numbers) == len(controls):
+        return sorted(controls, key=numbers.__getitem__)
+    if [re.split(r"[\W_]", name)[0] for name in controls.values()] == ["q", "i"]:
+        return list(controls)[::-1]
+    words = {k: set(re.findall(r"[a-z]+|\d+", re.sub(UNIT, "", controls[k]))) for k in controls}
+    channels: dict[frozenset[str], list[int]] = {}  # a pair has its other words in common
+    for k in controls:
+        if words[k] & (_IN_PHASE | _QUADRATURE):
+            channels.setdefault(frozenset(words[k] - _IN_PHASE - _QUADRATURE), []).append(k)
+    swaps = {}
+    for first, *others in channels.values():
+        if len(others) == 1 and words[first] & _QUADRATURE and words[others[0]] & _IN_PHASE:
+            swaps |= {first: others[0], others[0]: first}
+    return [swaps.get(k, k) for k in controls]
