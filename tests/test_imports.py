@@ -10,7 +10,7 @@ ROOT = Path(__file__).parent.parent / "cayley_jax"
 
 # From the bottom up, as in docs/architecture.md. Parts of one layer do not import each other.
 LAYERS = [
-    {"_inputs", "_memory", "_progress"},
+    {"_files", "_inputs", "_memory", "_progress"},
     {"_compiling"},
     {"operators", "lie", "schemes", "pulses"},
     {"systems", "engines"},

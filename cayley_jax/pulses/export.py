@@ -9,6 +9,7 @@ from typing import NamedTuple, Self, TypeAlias
 import numpy as np
 from jaxtyping import ArrayLike, Complex, Float
 
+from .._files import destination
 from .._inputs import RealLike, as_count, as_float, epsilon, is_traced
 
 PathLike: TypeAlias = str | os.PathLike[str]
@@ -87,16 +88,17 @@ def write_bruker(path: PathLike, slots: Slots, title: str | None, pair: int | No
         "$SHAPE_BWFAC": f"{0:.9E}",
         "$SHAPE_INTEGFAC": f"{abs(wave.mean()) / (peak or 1):.9E}",
         "$SHAPE_MODE": 0,
+        "$CAYLEY_JAX_PEAK": repr(peak),  # what an amplitude of 100 stands for
+        "$CAYLEY_JAX_SAMPLE_TIME": f"{sample_time:.12g}",
         "NPOINTS": len(wave),
     }
     lines = [
         *(f"##{key}= {value}" for key, value in header.items()),
-        f"$$ An amplitude of 100 is {peak!r}, and a point lasts {sample_time:.12g}.",
         "##XYPOINTS= (XY..XY)",
         *(f"{a:.9E}, {phase:.9E}" for a, phase in zip(amplitudes, phases, strict=True)),
         "##END=",
     ]
-    Path(path).write_text("\n".join(lines) + "\n", "ascii")
+    _write_lines(path, "shape", lines)
     return peak
 
 
@@ -133,6 +135,7 @@ def write_openqasm(
 
     lines = ["OPENQASM 3.0;", 'defcalgrammar "openpulse";', ""]
     lines += [f"// Each sample lasts {sample_time:.12g}, which must be its port's dt.", "cal {"]
+    # The specification has `extern port`, which its reference parser, openpulse 1.0, refuses.
     lines += [f"    port {port};" for port in dict.fromkeys(ports)]
     for k, samples in enumerate((pairs / scales).T.tolist()):
         written = (
@@ -142,13 +145,19 @@ def write_openqasm(
         lines += [f"    waveform {waves[k]} = {{", " " * 8 + ",\n        ".join(written), "    };"]
     lines += ["}", "", f"defcal {name} {', '.join(f'${qubit}' for qubit in targets)} {{"]
     lines += [f"    play({frame}, {wave});" for frame, wave in zip(frames, waves, strict=True)]
-    Path(path).write_text("\n".join([*lines, "}", ""]), "ascii")
+    _write_lines(path, "program", [*lines, "}"])
+
+
+def _write_lines(path: PathLike, kind: str, lines: list[str]) -> None:
+    with destination(path, kind) as target:
+        Path(target).write_text("\n".join(lines) + "\n", "ascii")
 
 
 def _write_table(path: PathLike, heading: str, times: list[np.ndarray], values: np.ndarray) -> None:
     header = ",".join([heading, *(f"u{j}" for j in range(values.shape[1]))])
     table = np.column_stack([*times, values])
-    np.savetxt(path, table, fmt="%.17g", delimiter=",", header=header, comments="")
+    with destination(path, "table") as target:
+        np.savetxt(target, table, fmt="%.17g", delimiter=",", header=header, comments="")
 
 
 def _as_jcamp_text(text: str) -> str:

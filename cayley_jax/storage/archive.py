@@ -1,19 +1,17 @@
 """Named arrays and a JSON manifest in one `.npz` file, written atomically and read with care."""
 
 import contextlib
-import errno
 import json
 import math
-import os
-import stat
-import uuid
 import zipfile
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
+
+from .._files import replacing
 
 FORMAT = 2  # the newest. A file gets the oldest one that can hold it, so more versions read it.
 _FORMAT_1 = {"PiecewiseConstant", "BSpline", "SineSeries", "Function", "Sum", "Carrier", "Filtered"}
@@ -45,36 +43,6 @@ def write(path: Path, kind: str, manifest: dict[str, Any], arrays: dict[str, Any
         )
     with replacing(path, kind) as file:
         np.savez(file, **members)
-
-
-@contextlib.contextmanager
-def replacing(path: Path, kind: str) -> Iterator[BinaryIO]:
-    """A new file that takes the place of `path`, and its permissions, once it is complete."""
-    path = path.resolve()  # a link stays a link
-    partial = path.with_name(f".{uuid.uuid4().hex}.partial")  # short, however long the name is
-    try:
-        old = path.stat() if path.exists() else None
-        if old is not None and not (stat.S_ISREG(old.st_mode) or stat.S_ISDIR(old.st_mode)):
-            raise OSError(errno.EINVAL, "this is a pipe, a socket or a device; name a regular file")
-        mode = 0o666 if old is None else 0o600
-        with open(partial, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        if old is not None:
-            with contextlib.suppress(AttributeError, OSError):  # only some users may
-                os.chown(partial, -1, old.st_gid)
-                os.chown(partial, old.st_uid, -1)
-            with contextlib.suppress(OSError):  # some file systems have no modes
-                partial.chmod(stat.S_IMODE(old.st_mode))
-        os.replace(partial, path)
-    except OSError as error:
-        raise OSError(
-            error.errno, f"Cannot write the {kind}: {error.strerror}", str(path)
-        ) from error
-    finally:
-        with contextlib.suppress(OSError):
-            partial.unlink()
 
 
 def read(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

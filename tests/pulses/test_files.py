@@ -89,7 +89,7 @@ DOUBTS = {
     r"line 4: the time goes from 1.5 to 1,": CLEAN.replace("\n4,", "\n1,"),
     r"line 1: the times begin at -1.*from_zero": "-1,0\n1,1\n",
     r"line 3: this slot starts at 2": "start,end,u0\n0,1,5\n2,3,5\n",
-    r"only count the rows.*columns=": ",time,u\n0,0,1\n1,2,1\n",
+    r"only count the rows.*columns=": ",time,u\n7,0,1\n3,2,1\n",
     r"no line holds a time.*PiecewiseConstant": "1\n2\n3\n",
     r"no line holds": "",
     r"only row": "0,1\n",
@@ -134,6 +134,7 @@ def test_jcamp_reads_a_bruker_shape(pair, wave, tmp_path):
     np.testing.assert_allclose(found, wave, atol=1e-8)
     assert (shape["npoints"], shape["maxx"], shape["data type"]) == (5, 100, "Shape Data")
     assert shape["title"].encode().decode("unicode_escape") == title
+    assert (shape["$cayley_jax_peak"], shape["$cayley_jax_sample_time"]) == (peak, 0.14)
 
 
 def test_openpulse_reads_the_waveforms(tmp_path):
