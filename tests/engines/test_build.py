@@ -2,11 +2,14 @@
 
 import os
 import shutil
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
+import jax.numpy as jnp
+import numpy as np
 import pytest
 
-from cayley_jax.engines.native import build
+from cayley_jax.engines.native import build, calls
 from tests.support import finish, start_python
 
 PART = build.Part("products", "double")
@@ -33,6 +36,7 @@ def cache(tmp_path, monkeypatch):
             'extern "C" __attribute__((visibility("default"))) int answer() { return kAnswer; }'
         )
     monkeypatch.setattr(build, "_SOURCES", sources)
+    monkeypatch.setitem(sys.modules, "ziglang", None)  # whose first build takes minutes
     monkeypatch.setenv("CAYLEY_JAX_CACHE_DIR", str(tmp_path / "cache"))
     return tmp_path / "cache"
 
@@ -176,3 +180,102 @@ def test_ziglang_comes_last_if_it_is_installed(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.delenv("CXX", raising=False)
     assert build.compilers.candidates()[-1][1:] == ["-m", "ziglang", "c++"]
+
+
+def wrapper(path, line):
+    """A compiler that runs a line of the shell, and then the real one."""
+    return script(path, f'{line}\nexec {shutil.which("c++")} "$@"')
+
+
+@pytest.fixture
+def unloadable(tmp_path):
+    """A compiler whose libraries need one that the loader cannot find."""
+    needed = tmp_path / "libabsent.so"
+    build.compilers.run(["c++", "-shared", "-x", "c++", os.devnull, "-o", str(needed)])
+    linking = f"-L{tmp_path} -Wl,--no-as-needed -labsent"
+    return wrapper(
+        tmp_path / "bin" / "c++", f'case "$*" in *-shared*) set -- "$@" {linking};; esac'
+    )
+
+
+linux_only = pytest.mark.skipif(sys.platform != "linux", reason="It needs GNU's linker.")
+
+
+@linux_only
+def test_a_library_that_does_not_load_is_explained_and_built_once(
+    cache, unloadable, capsys, monkeypatch
+):
+    monkeypatch.setenv("CXX", str(unloadable))
+    for is_first in (True, False):
+        with pytest.raises(build.BuildError, match=r"does not load \(libabsent\.so") as caught:
+            build.load_library(PART)
+        assert "TMPDIR" not in str(caught.value)
+        assert ("building" in capsys.readouterr().err) == is_first
+    wrapper(unloadable, 'set -- "$@" -DANOTHER_VERSION')
+    assert builds(capsys)
+
+
+@linux_only
+def test_a_library_that_does_not_load_gives_way_to_the_next_compiler(
+    cache, unloadable, capsys, monkeypatch
+):
+    monkeypatch.delenv("CXX", raising=False)
+    monkeypatch.setenv("PATH", f"{unloadable.parent}{os.pathsep}{os.environ['PATH']}")
+    assert builds(capsys)
+    assert not builds(capsys)
+
+
+@linux_only
+@pytest.mark.parametrize("can", [True, False])
+def test_the_runtime_is_linked_statically_if_it_can_be(cache, tmp_path, capsys, monkeypatch, can):
+    if not os.path.isabs(build.compilers.run(["c++", "-print-file-name=libstdc++.a"])):
+        pytest.skip("This compiler has no static libstdc++.")
+    (build._SOURCES / "inner.h").write_text(
+        "const int kAnswer = [] { try { throw 42; } catch (int thrown) { return thrown; } }();"
+    )
+    line = "" if can else 'case "$*" in *-static-libstdc++*) exit 1;; esac'
+    monkeypatch.setenv("CXX", str(wrapper(tmp_path / "c++", line)))
+    assert builds(capsys)
+    (library,) = cache.iterdir()
+    assert (b"libstdc++.so" not in library.read_bytes()) == can
+
+
+@pytest.mark.parametrize("spelling", ["x86-64-v3", "x86_64_v3"])
+def test_a_cpu_is_spelled_as_the_compiler_wants(tmp_path, monkeypatch, spelling):
+    compiler = script(tmp_path / "c++", f'case "$*" in *-march={spelling}*) exit 0;; esac; exit 1')
+    monkeypatch.setenv("CAYLEY_JAX_CXXFLAGS", "-march=x86-64-v3 -fno-plt")
+    assert build.compilers.command_for([str(compiler)])[-2:] == [f"-march={spelling}", "-fno-plt"]
+
+
+def test_a_build_by_zig_announces_its_wait(cache, tmp_path, capsys, monkeypatch):
+    monkeypatch.setenv("CXX", str(wrapper(tmp_path / "zig", "")))
+    build.load_library(PART)
+    assert "minutes" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("macros", "avoids"), [("__SEH__", True), ("__SEH__ __clang__", False), ("__linux__", False)]
+)
+def test_only_gcc_for_windows_avoids_avx(tmp_path, macros, avoids):
+    compiler = script(tmp_path / "c++", f"printf '#define %s 1\\n' {macros}")
+    assert ("-mno-avx" in build.compilers.command_for([str(compiler)])) == avoids
+
+
+def test_room_for_propagators_that_is_not_used_is_cleared():
+    """One row on one column is taken in turn, with no segments."""
+    n, no_pattern = 8, np.empty(0, np.int32)
+    arguments = calls._arguments(
+        np.full((1, n * n), 1j),
+        no_pattern,
+        no_pattern,
+        np.ones((1, 1)),
+        np.eye(n, 1) + 0j,
+        np.array([1]),
+        poles=(0.5,),
+    )
+    shape = calls._run_forward(arguments)[1].shape
+    for _ in range(20):
+        jnp.array(np.full(shape, np.nan + 0j)).block_until_ready()  # leaves NaN in freed memory
+        _, propagators, groups = calls._run_forward(arguments)
+        assert groups == 0 < propagators.size
+        assert not np.asarray(propagators).any()

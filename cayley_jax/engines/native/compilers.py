@@ -11,9 +11,14 @@ import subprocess
 import sys
 from pathlib import Path
 
-_FLAGS = shlex.split(
+ZIG = [sys.executable, "-m", "ziglang", "c++"]
+FLAGS = shlex.split(
     "-std=c++17 -O3 -ffp-contract=fast -fno-math-errno -fPIC -fvisibility=hidden -pthread"
 )
+# A process may already hold an older libstdc++ than the compiler's, as conda's Python does. So the
+# kernel takes in its own, and binds to that alone, so that the two do not mix.
+_STATIC = ["-static-libstdc++", "-static-libgcc", "-Wl,--exclude-libs,ALL", "-Wl,-Bsymbolic"]
+_CPU = re.compile(r"-m(arch|cpu)=(?!native)")
 
 
 def candidates() -> list[list[str]]:
@@ -22,7 +27,7 @@ def candidates() -> list[list[str]]:
         # A path may hold spaces, quotes or backslashes that are no syntax.
         readings = [[chosen], _words(chosen), chosen.split()]
         return [next((words for words in readings if shutil.which(words[0])), readings[1])]
-    zig = [[sys.executable, "-m", "ziglang", "c++"]] if importlib.util.find_spec("ziglang") else []
+    zig = [ZIG] if importlib.util.find_spec("ziglang") else []
     return [["c++"], ["g++"], ["clang++"], *zig]
 
 
@@ -32,22 +37,35 @@ def command_for(compiler: list[str]) -> list[str]:
     Raises:
         subprocess.CalledProcessError: if it refuses even the plain flags.
     """
-    tunings = [] if _names_a_cpu() else [["-march=native"], ["-mcpu=native"]]
-    probe = ["-E", "-x", "c++", os.devnull]
+    flags = _users_flags()
+    if _names_a_cpu():  # Zig spells x86-64-v3 as x86_64_v3.
+        tunings = [[re.sub(r"(?<=\w)-", "_", flag) if _CPU.match(flag) else flag for flag in flags]]
+    else:
+        tunings = [["-march=native", *flags], ["-mcpu=native", *flags]]
     for tuning in tunings:
-        command = [*compiler, *_FLAGS, *tuning, *_users_flags()]
         with contextlib.suppress(subprocess.CalledProcessError):
-            run([*command, *probe])
-            return command
-    command = [*compiler, *_FLAGS, *_users_flags()]
-    run([*command, *probe])
-    return command
+            return _checked([*compiler, *FLAGS, *tuning])
+    return _checked([*compiler, *FLAGS, *flags])
+
+
+def link(command: list[str], compiled: Path, library: Path) -> None:
+    """With the C++ runtime inside the library, if the compiler has a copy of it for that."""
+    linking = [*command, "-shared", str(compiled), "-o", str(library)]
+    try:
+        run([*linking, *_STATIC])
+    except subprocess.CalledProcessError:
+        run(linking)
+
+
+def identity(command: list[str]) -> list[str]:
+    """Tells apart the compilers that go by one name on machines that share a cache."""
+    return [*command, *sorted(_macros(command).splitlines()), *platform.libc_ver()]
 
 
 def target() -> list[str]:
     """All that decides whether a kernel suits this process. No compiler is needed to tell."""
     cpu = [] if _names_a_cpu() else [_cpu_features()]
-    return [sys.platform, platform.machine(), *cpu, *_FLAGS, *_users_flags()]
+    return [sys.platform, platform.machine(), *cpu, *FLAGS, *_users_flags()]
 
 
 def run(command: list[str]) -> str:
@@ -56,12 +74,23 @@ def run(command: list[str]) -> str:
     ).stdout
 
 
+def _checked(command: list[str]) -> list[str]:
+    macros = _macros(command)
+    # For 64-bit Windows, GCC spills AVX registers to a stack that it has not aligned (bug 54412).
+    misaligns = "__SEH__" in macros and "__clang__" not in macros
+    return [*command, "-mno-avx"] if misaligns else command
+
+
+def _macros(command: list[str]) -> str:
+    return run([*command, "-dM", "-E", "-x", "c++", os.devnull])
+
+
 def _users_flags() -> list[str]:
     return _words(os.environ.get("CAYLEY_JAX_CXXFLAGS", ""))
 
 
 def _names_a_cpu() -> bool:
-    return any(re.match(r"-m(arch|cpu)=(?!native)", flag) for flag in _users_flags())
+    return any(_CPU.match(flag) for flag in _users_flags())
 
 
 def _words(line: str) -> list[str]:

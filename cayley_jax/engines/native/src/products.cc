@@ -46,9 +46,12 @@ void forward(const Member& member, const Workers& team, const Arguments& given,
   const Index n = product.size(), columns = product.columns;
   const C* initial = member.input<C>(given.initial, {n, columns});
   C* states = member.output<C>(record.states, {product.stops.count(), n, columns});
-  C* propagators = member.output<C>(record.propagators, {axis(record.propagators, -3), n, n});
+  const Index segments = axis(record.propagators, -3);
+  C* propagators = member.output<C>(record.propagators, {segments, n, n});
   const Index groups = Plan<T>(product, team.threads()).groups(record.room<T>());
   *member.output<std::int32_t>(record.groups, {}) = groups;
+  // XLA does not clear an output, and `jax_debug_nans` reads the room that no segment uses too.
+  std::fill(propagators + groups * kLanes<T> * n * n, propagators + segments * n * n, C{0, 0});
   if (groups > 0) return Segments<T>(product, groups, team).forward(initial, states, propagators);
   in_turn(product, team, [&](const auto& strategy) { strategy.forward(initial, states); });
 }
