@@ -102,3 +102,12 @@ $(BIN)/pip:
 .venv/installed-bench: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[bench]'
 	touch $@ .venv/installed
+
+# Object files for ARM Linux and Apple silicon, where no test runs.
+.PHONY: cross-compile
+cross-compile: .venv/installed-compiler
+	$(BIN)/python tests/engines/cross_compile.py
+
+.venv/installed-compiler: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[compiler]'
+	touch $@ .venv/installed
