@@ -38,7 +38,7 @@ from .systems import (
     Lindbladian,
 )
 
-__version__ = "0.1.0"
+__version__ = "0.2.0.dev0"
 
 __all__ = [
     "EdgeWarning",
