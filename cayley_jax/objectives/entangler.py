@@ -11,15 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
-from .._inputs import StateLike, greatest, promote, read, squared
+from .._inputs import StateLike, epsilon, greatest, promote, read, squared
 from ..systems.states import DensityMatrices, StateKind
 from .objective import Objective
+from .polar import polar
 from .reading import dims_of, require_shape
 from .subspace import Subspace
 
 _MAGIC = np.array([[1, 0, 0, 1j], [0, 1j, 1, 0], [0, 1j, -1, 0], [1, 0, 0, -1j]]) / np.sqrt(2)
-_POLAR_ITERATIONS = 12  # enough until all but a thousandth of an amplitude has leaked
-_ANGLES = np.array([0.3, 1.2, 2.5])
+_ANGLES = np.array([0.3, 1.2, 2.5])  # any that are far apart, and not simple fractions of pi
+
+Eigenpairs = tuple[Complex[Array, " 4"], Float[Array, "4 4"]]
 
 
 class PerfectEntangler(Objective):
@@ -27,7 +29,8 @@ class PerfectEntangler(Objective):
 
     It leaves the search free to find whichever such gate the system makes most easily. The cost is
     `1 - concurrence + leakage`. The concurrence is the greatest that the gate makes, once its block
-    on the qubits is replaced by the nearest unitary. The system must be closed.
+    on the qubits is replaced by the nearest unitary. The leakage is the mean population that has
+    left the qubits, for other levels or by the loss of a `Generator`. A `Lindbladian` is refused.
 
     Args:
         subspace: The four levels `|00>`, `|01>`, `|10>` and `|11>`, as indices or as orthonormal
@@ -63,7 +66,7 @@ class PerfectEntangler(Objective):
 
     def _cost(self, final: Inexact[Array, "n 4"]) -> Float[Array, ""]:
         require_shape(final, (len(final), 4), (len(final), 4))
-        return squared(self._misfit(final)).sum()
+        return squared(self._misfit(final)).sum() + _loss(final)
 
     @property
     def _has_residual(self) -> bool:
@@ -82,39 +85,50 @@ class PerfectEntangler(Objective):
 
     def _report(self, finals: Array, weights: Array) -> dict[str, Array]:
         leaked = squared(jax.vmap(self._misfit)(finals)[:, 1:]).sum(axis=1)
-        return {"leakage": jnp.sum(weights * leaked)}
+        return {"leakage": jnp.sum(weights * (leaked + jax.vmap(_loss)(finals)))}
 
     @jax.default_matmul_precision("highest")
     def _misfit(self, final: Inexact[Array, "n 4"]) -> Complex[Array, " rows"]:
         """The square root of one minus the concurrence, then the amplitudes that have leaked."""
         basis = self.initial_state(len(final))
         block = jnp.matmul(basis.conj().T, final) + 0j
-        excess = jnp.maximum(_widest_gap(_nearest_unitary(block)) - jnp.pi, 0)
+        excess = jnp.maximum(_widest_gap(polar(block)[0]) - jnp.pi, 0)
         return jnp.append(np.sqrt(2) * jnp.sin(excess / 4), (final - basis @ block) / 2)
 
 
-def _nearest_unitary(block: Complex[Array, "4 4"]) -> Complex[Array, "4 4"]:
-    """By Newton's iteration, which unlike the SVD has a derivative at a unitary matrix."""
-
-    def improve(_: Array, u: Array) -> Array:
-        return (u + jnp.linalg.inv(u).conj().T) / 2
-
-    return jax.lax.fori_loop(0, _POLAR_ITERATIONS, improve, block)
+def _loss(final: Inexact[Array, "n 4"]) -> Float[Array, ""]:
+    """The population that has left the system. Rounding counts as none, but keeps its slope."""
+    loss = 1 - squared(final).sum() / 4
+    return loss - jax.lax.stop_gradient(jnp.where(abs(loss) < 16 * epsilon(), loss, 0))
 
 
 def _widest_gap(gate: Complex[Array, "4 4"]) -> Float[Array, ""]:
     in_magic_basis = _MAGIC.conj().T @ gate @ _MAGIC
-    phases = jnp.sort(jnp.angle(_eigenvalues(in_magic_basis.T @ in_magic_basis)))
+    phases = jnp.sort(jnp.angle(_eigenpairs(in_magic_basis.T @ in_magic_basis)[0]))
     return greatest(jnp.diff(phases, append=phases[0] + 2 * jnp.pi))
 
 
-def _eigenvalues(symmetric: Complex[Array, "4 4"]) -> Complex[Array, " 4"]:
-    """Those of a symmetric unitary matrix, by a solver that every device has.
+@jax.custom_jvp
+@jax.default_matmul_precision("highest")
+def _eigenpairs(symmetric: Complex[Array, "4 4"]) -> Eigenpairs:
+    """The eigenvalues and vectors of a symmetric unitary matrix, by a solver that every device has.
 
     Its eigenvectors are those of its real part, turned by any phase that does not make two
     different eigenvalues look alike. Of a few phases, the one that diagonalises it best is taken.
     """
-    turned = jnp.exp(1j * _ANGLES)[:, None, None] * jax.lax.stop_gradient(symmetric)
-    vectors = jnp.linalg.eigh(turned.real)[1]
+    vectors = jnp.linalg.eigh((jnp.exp(1j * _ANGLES)[:, None, None] * symmetric).real)[1]
     diagonals = jnp.sum(vectors * (symmetric @ vectors), axis=1)
-    return diagonals[jnp.argmax(squared(diagonals).sum(axis=1))]
+    best = jnp.argmax(squared(diagonals).sum(axis=1))
+    return diagonals[best], vectors[best]
+
+
+@_eigenpairs.defjvp
+@jax.default_matmul_precision("highest")
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Eigenpairs, Eigenpairs]:
+    # First-order perturbation theory. Equal eigenvalues do not mix: if they part, the cost has a
+    # corner. Below a gap of sqrt(epsilon), mixing would be mostly rounding over that gap.
+    values, vectors = _eigenpairs(*primals)
+    change, gaps = vectors.T @ tangents[0] @ vectors, values - values[:, None]
+    apart = squared(gaps) > epsilon()
+    mixing = jnp.where(apart, change / jnp.where(apart, gaps, 1), 0).real
+    return (values, vectors), (jnp.diagonal(change), vectors @ mixing)

@@ -31,6 +31,7 @@ from .local_phases import (
     PhaseCosts,
     Phases,
     fidelity,
+    guess_phases,
     phases_for_mean,
     qubit_bits,
     rotation_diagonal,
@@ -69,6 +70,7 @@ class Gate(Objective):
     target: Inexact[Array, "d d"]
     subspace: Subspace | None
     up_to_local_z: bool = eqx.field(static=True)
+    # Set by `_with_phases`. Otherwise the phases are those that suit the members' mean.
     _chosen: Phases | None = eqx.field(repr=False, metadata={"derived": True})
 
     def __init__(
@@ -136,7 +138,7 @@ class Gate(Objective):
         if not self.up_to_local_z:
             return super()._phase_costs(finals, weights)
         overlaps = jax.vmap(self._overlaps)(jax.vmap(self._block)(finals))
-        guess = phases_for_mean(jax.lax.stop_gradient(overlaps), weights)
+        guess = guess_phases(overlaps, weights)
         return PhaseCosts(jnp.zeros_like(weights), (FreeGate(jnp.ones(()), overlaps, guess),))
 
     def _with_phases(self, phases: Iterator[Phases]) -> Objective:
@@ -162,8 +164,10 @@ class Gate(Objective):
 
         if self.up_to_local_z:
             blocks = jax.vmap(self._block)(finals)
-            overlaps = jax.lax.stop_gradient(jax.vmap(self._overlaps)(blocks))
-            z = rotation_diagonal(self._phases(overlaps, weights))
+            phases = self._chosen
+            if phases is None:  # a guess will do, since their directions are projected out below
+                phases = guess_phases(jax.vmap(self._overlaps)(blocks), weights)
+            z = rotation_diagonal(phases)
             finals = finals + embedded((z.conj()[:, None] - 1) * blocks)
         finals = aligned(finals, targets := embedded(self.target), whole)
 
@@ -186,11 +190,13 @@ class Gate(Objective):
         else:
             kept = jnp.trace(blocks[..., np.equal(*np.triu_indices(d))], 0, 1, 2).real.sum(axis=1)
         leakage = 1 - jnp.sum(weights * kept) / d
-        process = 1 - jnp.sum(weights * self._member_costs(finals, weights))
-        figures = {"leakage": leakage, "average_fidelity": (d * process + 1 - leakage) / (d + 1)}
+        gate, figures = self, {}
         if self.up_to_local_z:
             figures["phases"] = self._phases(jax.vmap(self._overlaps)(blocks), weights)
-        return figures
+            gate = self._with_phases(iter([figures["phases"]]))
+        process = 1 - jnp.sum(weights * gate._member_costs(finals, weights))
+        average = (d * process + 1 - leakage) / (d + 1)
+        return figures | {"leakage": leakage, "average_fidelity": average}
 
     def _block(self, final: Inexact[Array, "n *rest"]) -> Inexact[Array, "d d *pairs"]:
         n, d = self.initial_state(len(final)).shape

@@ -14,14 +14,15 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
 from .._inputs import epsilon
 
+# These did as well as Newton's method or better, on 400 random gates of 2 and 4 qubits.
 _SWEEPS, _STARTS = 40, 8
 # A smooth maximum of this sharpness still tells apart the local minima of a poor gate. It takes 42
 # doublings to reach rounding, which leaves more than half of the Newton steps for converging.
 _FIRST_SHARPNESS, _MOST_STEPS = 32.0, 100
-_STEP_LENGTHS = np.append(2.0 ** -np.arange(-1, 12), 0)
+_STEP_LENGTHS = np.append(2.0 ** -np.arange(-1, 12), 0)  # in Newton steps, all tried at once
 
 Phases = Float[Array, " qubits"]
-SmoothMaximum = Callable[[Float[Array, " members"], ArrayLike], Float[Array, ""]]
+Sharpened = Callable[[Array, ArrayLike], Float[Array, ""]]  # of an array and a sharpness
 
 
 def qubit_bits(qubits: int) -> Float[np.ndarray, "qubits d"]:
@@ -40,23 +41,31 @@ def fidelity(overlaps: Inexact[Array, "*members d d"], phases: Phases) -> Float[
 
 @jax.jit
 def phases_for_mean(overlaps: Inexact[Array, "members d d"], weights: Array) -> Phases:
-    """The phases that maximise the members' mean `fidelity`.
+    """The phases that maximise the members' mean `fidelity`."""
+    mean, guess = _mean(overlaps, weights), guess_phases(overlaps, weights)
+    return _least(lambda phases, _: -fidelity(mean, phases), guess[None], 1.0, 1.0)
 
-    That is a cosine in each phase, so each in turn can be set to its best. Several starts guard
-    against local maxima.
+
+@jax.jit
+def guess_phases(overlaps: Inexact[Array, "members d d"], weights: Array) -> Phases:
+    """As `phases_for_mean`, but without derivatives, and inexact on a poor gate's narrow ridge.
+
+    The fidelity is a cosine in each phase, so each in turn can be set to its best. Several starts
+    guard against local maxima.
     """
-    mean = jnp.sum(weights[:, None, None] * overlaps, axis=0)
-    fixed, qubits = jax.lax.stop_gradient(mean), len(mean).bit_length() - 1
+    mean = jax.lax.stop_gradient(_mean(overlaps, weights))
+    qubits = len(mean).bit_length() - 1
     bits = jnp.asarray(qubit_bits(qubits))
 
     def improve(turn: Array, phases: Array) -> Array:
         ones = bits[turn % qubits]
-        lag = jnp.angle(jnp.sum(ones[:, None] * _turned(fixed, phases) * (1 - ones)))
+        lag = jnp.angle(jnp.sum(ones[:, None] * _turned(mean, phases) * (1 - ones)))
         return phases.at[turn % qubits].add(lag)
 
-    exact = jnp.angle(fixed[2 ** np.arange(qubits)[::-1], 0])  # for a perfect gate
+    exact = jnp.angle(mean[2 ** np.arange(qubits)[::-1], 0])  # for a perfect gate
     climb = jax.vmap(lambda start: jax.lax.fori_loop(0, _SWEEPS * qubits, improve, start))
-    return _least(lambda phases: -fidelity(mean, phases), climb(_starts_around(exact)))
+    found = climb(_starts_around(exact))
+    return found[jnp.argmax(jax.vmap(fidelity, (None, 0))(mean, found))]
 
 
 class FreeGate(NamedTuple):
@@ -90,19 +99,17 @@ class PhaseCosts(NamedTuple):
 
         return self.minimize(maximum, 1 / jax.lax.stop_gradient(width))
 
-    def minimize(self, maximum: SmoothMaximum, sharpness: ArrayLike) -> list[Phases]:
+    def minimize(self, maximum: Sharpened, sharpness: ArrayLike) -> list[Phases]:
         """The phases of each gate that make `maximum(costs, sharpness)` least."""
         costs, scale, guesses = self._unsigned(), self._scale(), [g.guess for g in self.gates]
         ends = np.cumsum([len(guess) for guess in guesses])[:-1]
 
-        def value(phases: Phases, sharpness: ArrayLike = sharpness) -> Array:
+        def value(phases: Phases, sharpness: ArrayLike) -> Array:
             return maximum(costs(jnp.split(phases, ends)), sharpness) / scale
 
-        def descend(start: Phases) -> Phases:
-            return _descend(value, start, _FIRST_SHARPNESS / jnp.maximum(scale, 1), sharpness)
-
         starts = _starts_around(jnp.concatenate(guesses))
-        return jnp.split(_least(value, starts, jax.vmap(descend)), ends)
+        first = _FIRST_SHARPNESS / jnp.maximum(scale, 1)
+        return jnp.split(_least(value, starts, first, sharpness), ends)
 
     def _unsigned(self) -> "PhaseCosts":
         """A gate that is subtracted must get phases that suit it, and not the worst ones."""
@@ -112,6 +119,10 @@ class PhaseCosts(NamedTuple):
         """The size of the numbers that are added up, which decides their rounding."""
         size = sum((abs(gate.factor) for gate in self.gates), abs(self.rest).max())
         return jax.lax.stop_gradient(size) + epsilon()
+
+
+def _mean(overlaps: Inexact[Array, "members d d"], weights: Array) -> Inexact[Array, "d d"]:
+    return jnp.sum(weights[:, None, None] * overlaps, axis=0)
 
 
 def _turned(overlaps: Inexact[Array, "*members d d"], phases: Phases) -> Array:
@@ -126,22 +137,20 @@ def _starts_around(phases: Phases) -> Float[Array, "starts qubits"]:
 
 
 def _least(
-    f: Callable[[Phases], Array],
-    starts: Float[Array, "starts qubits"],
-    descend: Callable[[Array], Array] = lambda minima: minima,
+    f: Sharpened, starts: Float[Array, "starts qubits"], first: ArrayLike, last: ArrayLike
 ) -> Phases:
-    """The lowest of the minima of f that `descend` finds, with its derivatives of every order."""
+    """The lowest minimum of `f(phases, last)` that `_descend` finds, with all its derivatives."""
 
     def solve(*_: object) -> Phases:
-        minima = descend(starts)
-        return jnp.angle(jnp.exp(1j * minima[jnp.argmin(jax.vmap(f)(minima))]))
+        minima = jax.vmap(lambda start: _descend(f, start, first, last))(starts)
+        return jnp.angle(jnp.exp(1j * minima[jnp.argmin(jax.vmap(f, (0, None))(minima, last))]))
 
     def solve_linear(times_hessian: Callable[[Array], Array], slope: Array) -> Array:
         identity = jnp.eye(len(slope))
         hessian = jax.vmap(times_hessian)(identity)
         return jnp.linalg.solve(hessian + _least_curvature(hessian) * identity, slope)
 
-    return jax.lax.custom_root(jax.grad(f), starts[0], solve, solve_linear)
+    return jax.lax.custom_root(lambda at: jax.grad(f)(at, last), starts[0], solve, solve_linear)
 
 
 def _least_curvature(hessian: Float[Array, "qubits qubits"]) -> Float[Array, ""]:
@@ -149,7 +158,7 @@ def _least_curvature(hessian: Float[Array, "qubits qubits"]) -> Float[Array, ""]
     return 8 * epsilon() * (1 + jax.lax.stop_gradient(jnp.abs(hessian).max()))
 
 
-def _descend(f: Callable[..., Array], start: Phases, first: Array, last: ArrayLike) -> Phases:
+def _descend(f: Sharpened, start: Phases, first: ArrayLike, last: ArrayLike) -> Phases:
     """Newton's method on `f(phases, sharpness)`, as the sharpness doubles from first to last."""
 
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -167,5 +176,6 @@ def _descend(f: Callable[..., Array], start: Phases, first: Array, last: ArrayLi
         goes_on = (sharpness < last) | (values[-1] - values[best] > 4 * epsilon())
         return trials[best], count + 1, goes_on & (count < _MOST_STEPS)
 
+    # All three derive from `start`, so that inside `shard_map` they vary as it does.
     state = start, 0 * start[0], jnp.isfinite(start).all()
     return jax.lax.while_loop(lambda state: state[2], step, state)[0]

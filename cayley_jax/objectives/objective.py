@@ -3,9 +3,11 @@
 import abc
 import functools
 from collections.abc import Callable, Iterator
+from typing import cast
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
 from .._inputs import RealLike, StateLike, as_array
@@ -42,7 +44,7 @@ class Objective(eqx.Module):
                 in. For an ensemble, they are those of one member.
 
         Returns:
-            The cost, as a real scalar array.
+            The cost, as a real scalar array. It is NaN if any entry of `final` is.
 
         Raises:
             ValueError: If `final` does not have the shape that this objective's states have.
@@ -54,7 +56,8 @@ class Objective(eqx.Module):
         """
         if isinstance(final, Solution):
             raise TypeError("`final` is a whole `Solution`. Pass `solution.final`.")
-        return self._cost(final if eqx.is_array(final) else as_array(final, "final"))
+        state = cast(Array, final) if eqx.is_array(final) else as_array(final, "final")
+        return jnp.where(jnp.isnan(state).any(), jnp.nan, self._cost(state))
 
     def initial_for(self, system: System) -> Inexact[Array, "n *rest"]:
         """Gives the states that must be propagated to evaluate this objective.

@@ -9,6 +9,7 @@ from jaxtyping import Array, Inexact
 from .._inputs import (
     AnyArray,
     StateLike,
+    frozen,
     is_list_of_kets,
     is_traced,
     namespace,
@@ -43,14 +44,17 @@ def read_ket(value: StateLike, name: str) -> Inexact[Array, " n"]:
     return orthonormal(ket.reshape(-1, 1), complaint, flat=True)
 
 
-def are_several_kets(value: StateLike, name: str) -> bool:
-    """Whether these are columns. In a square array each must have norm 1, unlike a density's."""
+def are_several_kets(value: StateLike, name: str) -> bool | None:
+    """Whether these are columns, or None if only traced values could tell.
+
+    In a square array each column must have norm 1, unlike those of a density matrix.
+    """
     states = read(value, name)
     if states.ndim != 2 or states.shape[1] < 2:
         return False
     if len(states) != states.shape[1] or is_list_of_kets(value):
         return True
-    return not is_traced(states) and np.allclose(np.linalg.norm(states, axis=0), 1, atol=1e-2)
+    return None if is_traced(states) else np.allclose(np.linalg.norm(states, axis=0), 1, atol=1e-2)
 
 
 def read_kets(value: StateLike, name: str) -> Inexact[Array, "n k"]:
@@ -68,9 +72,10 @@ def read_ket_or_density(value: StateLike, name: str) -> Inexact[Array, "n *n"]:
     state = promote(state) if is_traced(state) else state * np.float64(1)
     hermitian, trace = (state + state.conj().T) / 2, xp.trace(state).real
     valid = (abs(state - hermitian).max() <= SLACK) & (abs(trace - 1) <= SLACK)
+    valid = valid & (xp.linalg.eigvalsh(frozen(hermitian))[0] >= -SLACK)
     if is_traced(state):
         return spoil(promote(hermitian / trace), valid)
-    if not valid or np.linalg.eigvalsh(hermitian)[0] < -SLACK:
+    if not valid:
         raise ValueError(
             f"`{name}` is square, but not a density matrix. Make it Hermitian and positive with a "
             f"trace of 1 (it has {trace:.6g}), or pass state vectors of norm 1."

@@ -27,6 +27,12 @@ class Subspace(eqx.Module):
             self.indices = _read_indices(given, name)
         else:
             complaint = f"The columns of `{name}` are not orthonormal. Make them so, with a QR."
+            if array.shape[0] == array.shape[1]:  # whose QR would span all the levels
+                complaint = (
+                    f"`{name}` looks like an operator, since it is square and its columns are not "
+                    "orthonormal. Pass the indices of the levels, such as `[2, 3]`, or those of "
+                    "its eigenvectors that span them, as columns."
+                )
             self.basis = orthonormal(array, complaint)
 
     def __repr__(self) -> str:

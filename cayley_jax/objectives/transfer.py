@@ -1,6 +1,7 @@
 """The objective of reaching a state, or several at once."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
@@ -9,6 +10,7 @@ from .._inputs import StateLike, check_choice, epsilon, is_traced, promote, read
 from ..systems.states import DensityMatrices, StateKind
 from .misfit import Columns, aligned, as_infidelity, weighted, without_phase
 from .objective import Objective
+from .polar import polar
 from .reading import (
     are_several_kets,
     dims_of,
@@ -34,6 +36,10 @@ class StateTransfer(Objective):
             "each" gives `1 - mean(|o|^2)`. "fixed" gives `2 - 2 Re mean(o)`, and needs a closed
             system.
 
+    A square array holds columns if each has norm 1, and is otherwise a density matrix. A traced one
+    is read as the other argument is. If both are traced and square, they are density matrices under
+    `phase="common"` and columns otherwise; a list of `(n, 1)` kets always means columns.
+
     Raises:
         ValueError: If a state is neither a unit vector nor a density matrix to within 1e-5, or if
             `initial` and `target` differ in size or number.
@@ -52,9 +58,10 @@ class StateTransfer(Objective):
 
     def __init__(self, initial: StateLike, target: StateLike, *, phase: str = "common"):
         check_choice(phase, "phase", ("common", "each", "fixed"))
-        self.phase, self._several = phase, are_several_kets(initial, "initial")
+        known = {are_several_kets(initial, "initial"), are_several_kets(target, "target")} - {None}
+        self.phase, self._several = phase, any(known) if known else phase != "common"
         reader = read_kets if self._several else read_ket_or_density
-        if self._several != are_several_kets(target, "target"):
+        if len(known) > 1:
             shapes = read(initial, "initial").shape, read(target, "target").shape
             raise ValueError(
                 f"`initial` has shape {shapes[0]}, and `target` has shape {shapes[1]}. Pass one "
@@ -93,6 +100,9 @@ class StateTransfer(Objective):
 
     def _cost(self, final: Inexact[Array, "n *rest"]) -> Float[Array, ""]:
         if self._root is not None:
+            require_shape(final, self.target.shape[:1], self.target.shape)
+            if final.ndim == 1:
+                return 1 - jnp.sum(final.conj()[:, None] * self.target * final).real
             return 1 - _uhlmann_fidelity(self._root, final)
         targets, rest = self._columns(self.target), self.target.shape[1:]
         (n, k), is_common = targets.shape, self.phase == "common"
@@ -140,27 +150,37 @@ def _open_fidelity(
 
 
 def _square_root(density: Inexact[Array, "n n"]) -> Inexact[Array, "n rank"]:
-    """Columns B with `B B^H = density`. A concrete one keeps only those that are not zero."""
+    """Orthogonal columns B with `B B^H = density`. Only a traced one has any that are zero.
+
+    Populations within the rounding of `eigh` count as none, since their roots are far above it.
+    """
     if is_traced(density):
-        weights, vectors = jnp.linalg.eigh(density)
-        return vectors * _root_above_rounding(weights)
-    weights, vectors = np.linalg.eigh(np.asarray(density))
-    kept = weights > len(weights) * epsilon()
+        return _traced_root(density)
+    weights, vectors = np.linalg.eigh(np.asarray(density) * np.float64(1))
+    kept = weights > max(len(weights) * np.finfo(float).eps, epsilon())
     return promote(vectors[:, kept] * np.sqrt(weights[kept]))
 
 
-def _uhlmann_fidelity(root: Inexact[Array, "n rank"], final: Array) -> Float[Array, ""]:
-    def components(kets: Array) -> Array:
-        return jnp.tensordot(root.conj().T, kets, 1, precision="highest")
+@jax.default_matmul_precision("highest")
+def _traced_root(density: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
+    # Eigenvectors have no derivative where populations are equal. So they are held fixed, and the
+    # derivatives are those of Cholesky's factor in their basis.
+    weights, vectors = jnp.linalg.eigh(fixed := jax.lax.stop_gradient(density))
+    kept = weights > 4 * epsilon()
+    rotated = vectors.conj().T @ (density - fixed) @ vectors + weights * np.eye(len(weights))
+    factor = jnp.linalg.cholesky(jnp.where(kept[:, None] & kept, rotated, np.eye(len(weights))))
+    rows = jax.scipy.linalg.solve_triangular(factor, kept[:, None] * rotated, lower=True)
+    return vectors @ rows.conj().T
 
-    require_shape(final, root.shape[:1], 2 * root.shape[:1])
-    if final.ndim == 1:
-        return squared(components(final)).sum()
-    block = DensityMatrices().mapped(components, final)
-    return _root_above_rounding(jnp.linalg.eigvalsh(block)).sum() ** 2
 
+@jax.jit
+@jax.default_matmul_precision("highest")
+def _uhlmann_fidelity(root: Inexact[Array, "n rank"], final: Inexact[Array, "n n"]) -> Array:
+    """The squared sum of the singular values of `A^H root`, where `A A^H = final`.
 
-def _root_above_rounding(values: Array) -> Array:
-    """The square root, which is zero with a zero gradient for values that are only rounding."""
-    positive = values > 4 * epsilon()
-    return jnp.where(positive, jnp.sqrt(jnp.where(positive, values, 1)), 0)
+    The eigenvalues of `root^H final root` are their squares, which lose half of the digits. Only
+    the part of `final` within the span of `root` is factored, so a pure target stays linear in it.
+    """
+    lengths = jnp.linalg.norm(jax.lax.stop_gradient(root), axis=0)
+    basis = root / jnp.where(lengths > 0, lengths, 1)
+    return polar(lengths[:, None] * _traced_root(basis.conj().T @ final @ basis))[1] ** 2

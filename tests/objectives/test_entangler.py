@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
@@ -48,6 +49,44 @@ def test_leakage_counts_and_the_gradient_is_right():
     assert slope == pytest.approx(
         central_difference(lambda s: COST(entangler, weak + s * change)), rel=1e-7
     )
+
+
+@pytest.mark.slow
+def test_the_hessian_at_equal_eigenvalues_and_off_the_unitary_matrices():
+    @jax.jit
+    def orders(start, slope, curvature, s=0.0):
+        def cost(s):
+            return PerfectEntangler()(start + s * slope + s**2 / 2 * curvature)
+
+        return cost(s), jax.grad(cost)(s), jax.hessian(cost)(s)
+
+    h, rng = -1j * (np.kron(X, X) + np.kron(Z, np.eye(2))), np.random.default_rng(0)
+    gate = scipy.linalg.expm(0.3 * h)
+    assert orders(gate, h @ gate, h @ h @ gate, 0.0)[2] == pytest.approx(2.57376, abs=1e-5)
+    path = np.array([gate_at([0.5, 0.3, 0.1]), *np.zeros((2, 4, 4))])
+    path += 0.05 * complex_normal(rng, 3, 4, 4)
+    differences = central_difference(lambda s: np.array(orders(*path, s)), 1e-3)
+    np.testing.assert_allclose(orders(*path, 0.0)[1:], differences[:2], rtol=1e-7)
+
+    wholly_leaked = np.diag([1, 1j, 1, 0])
+    assert np.isfinite(orders(wholly_leaked, *path[1:], 0.0)).all()
+    # The slope in the rate of a loss, where there is none yet.
+    cz = np.diag([1, 1, 1, -1 + 0j])
+    np.testing.assert_allclose(orders(cz, -cz / 2, cz / 4, 0.0), [0, 1, -1], atol=1e-12)
+
+
+@pytest.mark.slow
+def test_the_loss_of_a_generator_is_leakage():
+    lossy = cj.Generator.from_hamiltonian(np.diag([0, 0, 0, 1]) - 0.5j * np.eye(4))
+    final, lost = cj.propagate(lossy, None, np.eye(4), np.pi).final, 1 - np.exp(-np.pi)
+    assert COST(PerfectEntangler(), final) == pytest.approx(lost, abs=1e-7)
+    report = jax.jit(PerfectEntangler._report)(PerfectEntangler(), final[None], jnp.ones(1))
+    assert report["leakage"] == pytest.approx(lost, abs=1e-7)
+
+
+def test_a_column_that_has_leaked_wholly():
+    """Its nearest unitary is not unique, so only the leakage is certain."""
+    assert 0.25 <= COST(PerfectEntangler(), np.diag([1, 1j, 1, 0])) <= 1.25
 
 
 @pytest.mark.slow

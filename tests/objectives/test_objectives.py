@@ -1,10 +1,18 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import qutip
 
 import cayley_jax as cj
-from cayley_jax.objectives import Custom, Gate, Observable, StateTransfer
+from cayley_jax.objectives import (
+    Custom,
+    Gate,
+    Observable,
+    PerfectEntangler,
+    Residual,
+    StateTransfer,
+)
 from tests.reference import anharmonic
 from tests.support import UP, X, Y, Z, central_difference, complex_normal, in_numpy
 
@@ -49,6 +57,7 @@ def local_z(first, second):
     return np.kron(np.diag([1, np.exp(1j * first)]), np.diag([1, np.exp(1j * second)]))
 
 
+@pytest.mark.slow
 def test_local_z_rotations_are_free_and_reported():
     target = np.linalg.qr(complex_normal(np.random.default_rng(0), 4, 4)).Q
     gate, made = Gate(target, up_to_local_z=True), 1j * local_z(0.4, -2.5) @ target
@@ -70,9 +79,41 @@ def test_the_best_local_phases_of_a_poor_gate_and_the_gradient_there():
         a, b, c, d = np.diag(made)
         best = (abs(a + angles * b) + abs(c + angles * d)).max()
         assert cost(made) == pytest.approx(1 - best**2 / 16, abs=1e-6)
+    # Near an iSWAP, one combination of the phases hardly matters.
+    a, b, c, d = valley = np.array([1, 0.01j, 0.02, np.exp(0.7j)])
+    best = (abs(a + angles * b) + abs(c + angles * d)).max()
+    assert cost(np.diag(valley)) == pytest.approx(1 - best**2 / 16, abs=1e-8)
     change = complex_normal(rng, 4, 4)
     slope = jax.jit(jax.grad(lambda s: gate(made + s * change)))(0.0)
     assert slope == pytest.approx(central_difference(lambda s: cost(made + s * change)), abs=1e-8)
+
+
+@pytest.mark.slow
+def test_the_hessian_lets_the_free_phases_move():
+    """The cost is `sin(e / 4)^2` at a conditional phase of `pi + e`."""
+    gate = Gate(np.diag([1, 1, 1, -1]), up_to_local_z=True)
+    curvature = jax.jit(jax.hessian(lambda d: gate(jnp.diag(jnp.exp(-1j * d * np.eye(4)[3])))))
+    assert curvature(np.pi) == pytest.approx(1 / 8, abs=1e-12)
+    assert curvature(np.pi + 1) == pytest.approx(np.cos(0.5) / 8, abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("objective", "shape"),
+    [
+        (Gate(X, [0, 1]), (3, 2)),
+        (PerfectEntangler(), (4, 4)),
+        (StateTransfer(UP, UP), (2, 2)),
+        (StateTransfer(UP, np.eye(2) / 2), (2, 2)),
+        (Observable(UP, [1, 0]), (2, 2)),
+        (Custom(UP, lambda y: y[0] > 0.5), (2,)),
+        (Residual(UP, lambda y: y[0]) + StateTransfer(UP, UP), (2, 2)),
+    ],
+    ids=lambda value: type(value).__name__,
+)
+def test_one_nan_in_the_state_makes_the_cost_nan(objective, shape):
+    final = np.full(shape, 0.5)
+    final.flat[-2 if shape == (2, 2) else -1] = np.nan
+    assert np.isnan(jax.jit(type(objective).__call__)(objective, final))
 
 
 def test_observables_and_custom_costs():
@@ -155,6 +196,8 @@ BAD = {
     "`operator` is not Hermitian": lambda: Observable(UP, [[0, 1], [0, 0]]),
     "`operator` has shape": lambda: Observable(UP, np.eye(3)),
     "needs a gate on qubits": lambda: Gate(np.eye(3), up_to_local_z=True),
+    "`levels` looks like an operator.*indices": lambda: cj.penalties.Forbidden(np.diag([0, 1, 2])),
+    "`subspace` are not orthonormal.*QR": lambda: Gate(X, np.ones((3, 2))),
     "`f` cannot be": lambda: Custom(UP, 1),
     "`f` returned complex.*real number": lambda: cost(Custom(UP, lambda y: y[0])),
     "`initial` has 3 entries, but `system` has 2": lambda: cost(Custom([1, 0, 0], abs)),

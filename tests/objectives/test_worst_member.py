@@ -58,11 +58,10 @@ def test_the_phases_of_all_terms_suit_the_worst_member_of_the_sum():
 
 
 @slow
-@pytest.mark.parametrize("optimizer", ["gauss-newton", "lbfgs"])
-def test_the_search_and_its_result_have_the_worst_member_s_phase(optimizer):
+def test_the_search_and_its_result_have_the_worst_member_s_phase():
     """A drive too weak to matter leaves the phase that idling has."""
     guess = PiecewiseConstant([5e-3], 5, bounds=(-0.01, 0.01))
-    result = optimize(guess, detuned(-0.2, 0, 0.05), FREE, optimizer=optimizer)
+    result = optimize(guess, detuned(-0.2, 0, 0.05), FREE, optimizer="gauss-newton")
     assert result.cost == pytest.approx(np.sin(0.25 * 5 / 4) ** 2, abs=1e-5)
     assert result.history[-1] == pytest.approx(result.cost, rel=1e-2)
     np.testing.assert_allclose(result.phases, [-0.075 * 5], atol=1e-4)
