@@ -89,14 +89,16 @@ def compare(case: Case) -> str:
     ours, theirs = median_seconds(jobs, 0.5).values()
     return (
         f"{reached:.0e} | {1e3 * ours:.3g} | {method}, {tol:.0e} | {1e3 * theirs:.3g} | "
-        f"{ours / theirs:.2f}"
+        f"{theirs / ours:.2g}"
     )
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     print(f"{machine()}\n")
-    print("| | Error | `propagate`, ms | QuTiP's setting | `sesolve`, ms | Our share of its time |")
+    print(
+        "| | Error | `propagate`, ms | QuTiP's setting | `sesolve`, ms | Our speed, `sesolve` = 1 |"
+    )
     print("|---" * 6 + "|")
     for name in sys.argv[1:] or SUITE:
         print(f"| `{name}` | {compare(Case(name))} |", flush=True)

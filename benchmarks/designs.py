@@ -136,7 +136,9 @@ def summary(timings: list[Timing]) -> str:
 
 
 def race(names: list[str], seeds: int) -> None:
-    print("| Design | Method | Iterations | s | Cost | L-BFGS: iterations | s | Cost | Ratio |")
+    print(
+        "| Design | Method | Iterations | s | Cost | L-BFGS: iterations | s | Cost | Speed, L-BFGS = 1 |"
+    )
     print("|---" * 9 + "|")
     ratios = []
     for name in names:

@@ -154,7 +154,9 @@ def main() -> None:
     for name in filter(CASES.__contains__, names):
         print(f"| `{name}` | {compare(CASES[name]())} |", flush=True)
     if "generator" in names:
-        print("\n| Gradient | `Hamiltonian`, ms | `Generator`, ms | Ratio |\n|---|---|---|---|")
+        print(
+            "\n| Gradient | `Hamiltonian`, ms | `Generator`, ms | Speed of `Hamiltonian`, `Generator` = 1 |\n|---|---|---|---|"
+        )
         for name in ("qubit", "transmons", "chain", "cavity"):
             print(f"| `{name}` | {compare_generator(name)} |", flush=True)
 

@@ -7,6 +7,8 @@ them into NaN where they are invalid.
 import contextlib
 import functools
 import inspect
+import itertools
+import math
 import numbers
 import os
 import traceback
@@ -33,6 +35,8 @@ StateLike = TypeAliasType("StateLike", Any)
 RealLike = TypeAliasType("RealLike", Any)  # a real number, or an array or nested lists of them
 
 AnyArray: TypeAlias = np.ndarray | Array  # NumPy's if it is concrete, and JAX's if it is traced
+
+_MOST_AXES = 32
 
 with eval_context():
     _OUTERMOST = get_opaque_trace_state()
@@ -136,6 +140,7 @@ def without_explicit_axes(f: Callable[..., Any], *arguments: Any) -> Any:
 
 def read(value: Any, name: str) -> np.ndarray | Array:
     """Finite numbers in their own precision: a NumPy array, unless they are traced."""
+    check_nesting(value, name)
     value = _unwrap(value, name)
     if is_single_precision() and any(map(_is_double_array, jax.tree.leaves(value))):
         _warn_of_single_precision()
@@ -203,17 +208,19 @@ def refuse_superoperator(value: Any, name: str) -> None:
         )
 
 
-def as_count(value: Any, name: str, least: int = 1) -> int:
+def as_count(value: Any, name: str, least: int = 1, most: float = math.inf) -> int:
     if is_traced(value):
         raise TypeError(
             f"`{name}` cannot be traced. Pass a Python integer, as a static argument under `jit`."
         )
-    if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0 and _is_number(value):
+    if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0 and not is_random_key(value):
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"`{name}` must be an integer, but is {value!r}. Pass a Python `int`.")
     if int(value) < least:
         raise ValueError(f"`{name}` must be at least {least}, but is {value}. Raise it.")
+    if int(value) > most:
+        raise ValueError(f"`{name}` can be at most {most}, but is {value}. Lower it.")
     return int(value)
 
 
@@ -251,6 +258,16 @@ def _is_outermost() -> bool:
     return get_opaque_trace_state() == _OUTERMOST
 
 
+def check_nesting(value: Any, name: str) -> None:
+    """Refuses lists so deep that walking them would exhaust Python's stack."""
+    level = [value]
+    for _ in range(_MOST_AXES + 1):
+        if not (lists := {id(item): item for item in level if isinstance(item, list | tuple)}):
+            return
+        level = itertools.chain.from_iterable(lists.values())
+    raise ValueError(f"`{name}` has lists nested over {_MOST_AXES} deep. Flatten them.")
+
+
 def _unwrap(value: Any, name: str) -> Any:
     """The numbers inside a sparse matrix, a Qobj or a dynamiqs array.
 
@@ -265,6 +282,8 @@ def _unwrap(value: Any, name: str) -> Any:
     if _is_object_array(value):  # as QuTiP's `eigenstates` returns
         value = value.tolist()
     if isinstance(value, list | tuple):
+        if any(_is_ket(item) and len(item.shape) > 2 for item in value):
+            raise _batches_of_kets(name)
         items = [_unwrap(item, name) for item in value]
         if is_list_of_kets(value) and len({len(item) for item in items}) == 1:
             columns = [item.reshape(len(item), 1) for item in items]
@@ -272,10 +291,19 @@ def _unwrap(value: Any, name: str) -> Any:
         return items
     if scipy.sparse.issparse(value):
         return value.toarray()
-    if not hasattr(value, "isket"):
-        return value
+    if not hasattr(value, "isket"):  # NumPy would read a sparse array of JAX's entry by entry
+        return value.todense() if hasattr(value, "todense") else value
+    if _is_ket(value) and len(value.shape) > 3:
+        raise _batches_of_kets(name)
     array = value.full() if hasattr(value, "full") else value.to_jax()
     return array[..., 0].T if _is_ket(value) else array
+
+
+def _batches_of_kets(name: str) -> ValueError:
+    return ValueError(
+        f"`{name}` holds kets along several axes, which could be taken for matrices. Put them "
+        "along one axis, as `kets.reshape(-1, n, 1)` does, or map over them with `jax.vmap`."
+    )
 
 
 def is_list_of_kets(value: Any) -> bool:
@@ -298,9 +326,8 @@ def _depends_on_time(value: Any) -> bool:
     return callable(value) and not hasattr(value, "full") and not hasattr(value, "to_jax")
 
 
-def _is_number(array: AnyArray) -> bool:
-    """A random key of JAX's is an array too."""
-    return not jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
+def is_random_key(value: object) -> bool:
+    return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
 def _is_object_array(value: Any) -> bool:

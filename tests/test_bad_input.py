@@ -1,9 +1,12 @@
 """Bad input gets an error that names the argument and then the remedy."""
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.sparse
 
 import cayley_jax as cj
 from cayley_jax import Hamiltonian, integrate, lie, schemes
@@ -22,7 +25,25 @@ def optimize(pulse=PULSE, objective=None, **options):
     return cj.optimize(SYSTEM, pulse, objective or Gate(X), **options)
 
 
+def nested(depth):
+    return functools.reduce(lambda inner, _: [inner], range(depth), 1.0)
+
+
 CASES = {
+    r"`A` takes more arguments.*lambda t:": lambda: integrate(lambda t, y: y, UP, 1),
+    r"`steps=1000000000000` would take.*fewer": lambda: propagate(steps=10**12),
+    r"`steps=10000000000` would take.*fewer": lambda: optimize(steps=10**10),
+    r"states at 1000000 `times` would take.*fewer": lambda: propagate(
+        Hamiltonian(scipy.sparse.eye_array(10**5)), None, np.eye(1, 10**5)[0], np.arange(10**6)
+    ),
+    r"1e\+12 `points` would take.*fewer": lambda: cj.FourierGrid(0, 1, (10**6, 10**6)),
+    r"40 `spins` would take": lambda: cj.models.chain(40),
+    r"`size=1000000` would take": lambda: lie.unitary(10**6),
+    r"`degree` can be at most 128": lambda: schemes.Cayley6(10**9),
+    r"`points` can be at most 1024": lambda: schemes.gauss(10**9),
+    r"`exponent` can be at most 1024": lambda: cj.FourierGrid(0, 1, 4).momentum() ** 10**9,
+    r"`y0` has lists nested over 32 deep": lambda: propagate(y0=nested(2000)),
+    r"`periodic` cannot be": lambda: cj.FourierGrid(0, 1, 4, periodic=(True, False)),
     r"`drift` is not Hermitian.*Generator": lambda: Hamiltonian([[0, 1], [0, 0]]),
     r"`controls\[1\]` is not Hermitian.*Pass": lambda: Hamiltonian(Z, [X, 1e-9j * X]),
     r"`drift` must be a square.*Pass": lambda: Hamiltonian(np.ones((2, 3))),

@@ -1,5 +1,9 @@
 """What a call compiles, and that compiling less changes no answer."""
 
+import functools
+import gc
+import weakref
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +11,8 @@ import pytest
 import scipy.sparse
 
 import cayley_jax as cj
-from tests.support import X, Z, hermitian
+from cayley_jax._compiling import jit_arrays
+from tests.support import X, Z, finish, hermitian, start_python
 
 QUBIT = cj.Hamiltonian(0 * Z, [X / 2])
 TIMES = np.linspace(0, 1, 11)
@@ -94,6 +99,32 @@ def test_a_function_follows_the_variables_that_it_reads(reader, wrap):
     pulse = wrap(cj.pulses.Function(READERS[reader](box), [1.0, 2.0], 1))
     for box["value"] in (1.0, 2.0):
         assert turned_by(pulse, steps=8) == pytest.approx(box["value"])
+
+
+@pytest.mark.slow
+def test_a_search_follows_a_constant_that_jax_leaves_out_of_the_program():
+    code = """
+        import jax, jax.numpy as jnp, numpy as np, cayley_jax as cj
+        jax.config.update("jax_enable_x64", True)
+        system, box = cj.Hamiltonian(np.zeros((8, 8)), [np.eye(8)[::-1]]), {}
+        custom = cj.objectives.Custom(np.eye(8)[0], lambda y: 1 - abs(jnp.vdot(box["aim"], y)) ** 2)
+        for level in (7, 0):
+            box["aim"] = np.eye(8)[level] + 0j
+            guess = cj.pulses.PiecewiseConstant([0.7], 1)
+            result = cj.optimize(system, guess, custom, goal=1e-6, progress=False)
+            print(np.sin(result.pulse.values[0]) ** 2)
+    """
+    out, _ = finish(start_python(code, JAX_USE_SIMPLIFIED_JAXPR_CONSTANTS=1))
+    assert list(map(float, out.split())) == pytest.approx([1, 0], abs=1e-6)
+
+
+def test_the_programs_of_fresh_functions_are_not_kept_for_ever():
+    apply, functions = jit_arrays(lambda f, x: f(x)), weakref.WeakSet()
+    for k in range(24):
+        functions.add(f := functools.partial(jnp.multiply, k))
+        assert apply(f, np.ones(())) == k
+    gc.collect()
+    assert len(functions) == 16
 
 
 def test_a_cost_follows_the_variables_that_its_functions_read():

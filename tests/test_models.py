@@ -120,4 +120,6 @@ def test_example_2_keeps_the_norm_with_or_without_a_correct_digit(name, steps, e
     )
     assert np.linalg.norm(solution.final) == pytest.approx(1, abs=1e-8)
     assert error(solution.final, truth) == pytest.approx(expected, rel=0.03)
-    assert solution.error is None or solution.error > expected / 2
+    assert (solution.error is not None) == (steps == 200)
+    if steps == 200:
+        assert solution.error > expected / 2

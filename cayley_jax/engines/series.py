@@ -43,7 +43,7 @@ def forward(
     initial: Columns,
     stops: Int[Array, " stops"],
 ) -> Inexact[Array, "stops rows columns"]:
-    """See `engines.sum_series`. JAX differentiates this, in any mode and to any order."""
+    """See `engines.sum_series`. JAX differentiates this, in any mode and up to third order."""
     equation, moments, initial = typed_alike((equation, moments, initial), stops)
     moments = moments.at[:, 1:, 0].set(0)  # the drift's weight is constant
     counts, terms, is_valid = _schedule(equation, jax.lax.stop_gradient(moments))
@@ -89,8 +89,10 @@ def _schedule(equation: Equation, moments: Array) -> tuple[Array, Array, Array]:
 
     first = jnp.zeros_like(bounds).at[:, 0].set(1)
     matters = jax.lax.scan(next_size, first, jnp.arange(1, _MOST_TERMS + 1))[1]
-    # A derivative with respect to the coefficient of t^d begins d + 1 terms later.
-    return counts.astype(int), largest_in_batch(matters.sum(axis=0) + len(powers)), is_valid
+    # A derivative with respect to the coefficient of t^d begins d + 1 terms later. Where the
+    # equation vanishes, higher derivatives have no other terms, so three are always allowed for.
+    terms = jnp.maximum(matters.sum(axis=0), 2 * len(powers)) + len(powers)
+    return counts.astype(int), largest_in_batch(terms), is_valid
 
 
 def _weights_on(index: Array, count: Array, moments: Array) -> Float[Array, "degrees operators"]:

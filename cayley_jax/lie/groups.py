@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from .._inputs import as_array, as_count, is_traced, promote, read_square
+from .._memory import require_memory
 
 
 class QuadraticGroup(eqx.Module):
@@ -112,7 +113,7 @@ def unitary(size: int) -> QuadraticGroup:
         >>> print(cj.lie.unitary(2).group_defect(np.diag([1, 1j])))
         0.0
     """
-    return QuadraticGroup(np.eye(as_count(size, "size"), dtype=int))
+    return QuadraticGroup(np.eye(_read_size(size), dtype=int))
 
 
 def orthogonal(size: int) -> QuadraticGroup:
@@ -148,9 +149,15 @@ def symplectic(size: int) -> QuadraticGroup:
         >>> print(cj.lie.symplectic(2).group_defect(free_flight))
         0.0
     """
-    if as_count(size, "size") % 2:
+    if _read_size(size) % 2:
         raise ValueError(f"`size` must be even, but is {size}. Pass twice the number of modes.")
     return QuadraticGroup(np.kron([[0, 1], [-1, 0]], np.eye(size // 2, dtype=int)), real=True)
+
+
+def _read_size(size: int) -> int:
+    size = as_count(size, "size")
+    require_memory(4 * size**2, f"A group of `size={size}`", "Lower it.")
+    return size
 
 
 def lorentz() -> QuadraticGroup:

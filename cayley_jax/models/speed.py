@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._inputs import as_count
+from .._memory import require_memory
 from ..objectives import Gate
 from ..pulses import SineSeries
 from ..systems import Ensemble, FourierGrid, Hamiltonian, System
@@ -100,7 +101,8 @@ def chain(spins: int = 5) -> Problem:
         >>> cj.models.chain(spins=3).system
         Hamiltonian(8 levels, 6 controls)
     """
-    spins = as_count(spins, "spins")
+    spins = as_count(spins, "spins", most=64)
+    require_memory((8 * spins + 32) * 2**spins, f"A chain of {spins} `spins`", "Take fewer.")
     x, y, z = ([embed(pauli, i, [2] * spins) for i in range(spins)] for pauli in (X, Y, Z))
     drift = sum((z[i] @ z[i + 1] for i in range(spins - 1)), 0 * z[0]) / 2
     system = Hamiltonian(drift, [pauli[i] / 2 for i in range(spins) for pauli in (x, y)])

@@ -1,5 +1,7 @@
 """The cost of a pulse with the error under control, which the optimiser's own grid may not have."""
 
+import dataclasses
+import warnings
 from typing import NamedTuple
 
 import jax
@@ -7,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._compiling import compiled_lightly, has_few_entries
-from .._inputs import epsilon, promote
+from .._inputs import epsilon, promote, user_stacklevel
 from .._progress import waiting
 from ..penalties.limits import PRECISION
 from ..propagation.error_control import Search, ToleranceError
@@ -18,7 +20,9 @@ from ..propagation.time_grid import make_grid
 from ..pulses import Pulse
 from ..pulses.filtered import with_filters_checked
 from .problem import DesignProblem
-from .total_cost import Scores
+from .total_cost import Scores, TotalCost
+
+_ROUGHEST = 1e-3  # the share by which a penalty may be off without a warning
 
 
 class AccurateCost(NamedTuple):
@@ -31,6 +35,8 @@ class AccurateCost(NamedTuple):
     steps: int
     refusal: ToleranceError | None  # why the error could not be brought within `tol`
     excess: tuple[str, float] = ("", -1)  # the limit that it exceeds most, and by what share
+    doublings: int = 0  # of the penalties' quadratures
+    quadrature_error: float = 0.0  # the share by which the last of them changed a penalty
 
     @property
     def keeps_limits(self) -> bool:
@@ -47,14 +53,44 @@ class Accuracy(NamedTuple):
     tol: float
     least_steps: int
     max_steps: int
-    intervals: int  # between the states that penalties look at
 
-    def times(self, pulse: Pulse) -> np.ndarray:
-        return np.linspace(0, float(pulse.duration), self.intervals + 1)
-
-    def search(self, flow: Flow, pulse: Pulse) -> Search:
+    def search(self, flow: Flow, times: np.ndarray) -> Search:
         most = max(self.max_steps, self.least_steps)
-        return Search(flow, self.times(pulse), self.tol, most, self.least_steps)
+        return Search(flow, times, self.tol, most, self.least_steps)
+
+
+def resolved_cost(problem: DesignProblem, pulse: Pulse, accuracy: Accuracy) -> AccurateCost:
+    """An `accurate_cost` for which the quadratures of the penalties are refined as well."""
+    found = None
+    for doublings, fine, halved in problem.total_cost.refinements(pulse):
+        found = accurate_cost(dataclasses.replace(problem, total_cost=fine), pulse, accuracy)
+        if halved is None or found.refusal is not None or found.passage is None:
+            break
+        states = problem.flow(found.pulse).unpack(found.passage.states)
+        rougher, _ = _assess(dataclasses.replace(problem, total_cost=halved), found.pulse, states)
+        error = found.scores.quadrature_error(rougher, accuracy.tol)
+        found = found._replace(doublings=doublings, quadrature_error=error)
+        if is_resolved(error, accuracy.tol):
+            break
+    assert found is not None
+    return found
+
+
+def is_resolved(quadrature_error: float, tol: float) -> bool:
+    """The error is that of the halved rule, and the full one is far better. Hence the 100."""
+    return quadrature_error <= min(100 * tol, _ROUGHEST)
+
+
+def warn_of_penalties(total: TotalCost, pulse: Pulse, quadrature_error: float) -> None:
+    for penalty in total.penalties:
+        penalty._warn_of_blind_spots(pulse)
+    if quadrature_error > _ROUGHEST:
+        warnings.warn(
+            f"A penalty may be off by a share of {quadrature_error:.0e}, as its quadrature does "
+            "not converge. List a function's jumps and corners as `breakpoints`, and check the "
+            "units of the energies and frequencies.",
+            stacklevel=user_stacklevel(),
+        )
 
 
 def accurate_cost(
@@ -62,15 +98,15 @@ def accurate_cost(
 ) -> AccurateCost:
     """Scores a pulse. If `tol` is out of reach it takes the least steps, and notes the refusal."""
     pulse, refusal = _with_filters_checked(pulse)
-    flow = problem.flow(pulse)
+    flow, times = problem.flow(pulse), np.asarray(problem.total_cost.times(pulse), float)
     try:
         with waiting("optimize, checking the cost"):
-            trial = accuracy.search(flow, pulse).run()
+            trial = accuracy.search(flow, times).run()
         passage, steps = trial.estimate.run, trial.steps
     except ToleranceError as error:
         if or_raise:
             raise
-        grid = make_grid(accuracy.times(pulse), flow.knots, accuracy.least_steps)
+        grid = make_grid(times, flow.knots, accuracy.least_steps)
         passage, steps, refusal = flow.traverse(grid), accuracy.least_steps, error
     scores, report = jax.device_get(_assess(problem, pulse, flow.unpack(passage.states)))
     found, gauge = (

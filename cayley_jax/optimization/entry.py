@@ -15,6 +15,7 @@ from ..propagation.driven import default_scheme
 from ..propagation.error_control import MAX_STEPS
 from ..propagation.flow import read_scheme
 from ..propagation.sampling import vectorised
+from ..propagation.time_grid import read_steps
 from ..pulses import Pulse
 from ..schemes.scheme import Integrator
 from ..storage.fingerprint import program_digest
@@ -64,7 +65,8 @@ def optimize(
     """Shapes a pulse until its cost, verified on a finer time grid, is at most `goal`.
 
     A search that falls short raises no error, so look at `result.converged` and `result.message`.
-    An interrupt (Ctrl-C) ends the search and returns the best pulse so far.
+    An interrupt (Ctrl-C) ends the search and returns the best pulse so far. So does an error in
+    the midst of the search, with a warning, unless it comes from `callback`.
 
     Args:
         system: A `Hamiltonian`, `Generator`, `Lindbladian` or `Ensemble`.
@@ -93,7 +95,8 @@ def optimize(
             it falsifies the cost.
         tol: The error of the final state from which `result.cost` is computed. One that is too
             loose to confirm the goal is lowered.
-        checkpoint: A file to keep the search in, about once a second, and to resume it from.
+        checkpoint: A file to keep the search in, about once a second, and to resume it from. If
+            it can no longer be written, the search warns and goes on.
         callback: A function `callback(iteration, pulse, cost)` that is called after each update,
             with the cost as in `result.history`. If it returns True, the search stops.
         progress: Whether to show a progress bar, or a line now and then where the output is a log.
@@ -130,6 +133,7 @@ def optimize(
         )
     file = None if checkpoint is None else read_checkpoint(checkpoint, system)
     as_released = file is not None and file.defaults == 1
+    varies_all = file is not None and file.defaults <= 2
     has_goal, goal = goal is not None, _read_goal(goal, objective)
     settings = Settings(
         goal=goal,
@@ -138,7 +142,7 @@ def optimize(
         minimizes=minimizes,
         max_iterations=as_count(max_iterations, "max_iterations", least=0),
         method=read_optimizer("lbfgs" if as_released and optimizer is None else optimizer),
-        steps=None if steps is None else as_count(steps, "steps"),
+        steps=None if steps is None else read_steps(steps),
         levels=None if levels is None else as_count(levels, "levels", least=2),
         tolerances=Tolerances.choose(tol, goal, system, objective),
         max_steps=as_count(max_steps, "max_steps"),
@@ -148,7 +152,9 @@ def optimize(
         system: System, guess: Pulse, terms: tuple[Penalty, ...], scheme: Integrator | None
     ) -> DesignProblem:
         norms = system.control_norms()
-        coordinates = Coordinates(guess, norms, duration_bounds, as_released, _has_duration(terms))
+        coordinates = Coordinates(
+            guess, norms, duration_bounds, as_released, _has_duration(terms), varies_all
+        )
         gauge = (
             None
             if limits is None

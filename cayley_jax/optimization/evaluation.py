@@ -1,27 +1,28 @@
 """The entry point `cost`, and the checks that it shares with `optimize`."""
 
-import math
-import warnings
+import functools
 from collections.abc import Sequence
+from typing import cast
 
-import numpy as np
 from jaxtyping import Array, Float
 
 from .._compiling import compiled_lightly, has_few_entries
-from .._inputs import as_count, on_host, user_stacklevel
+from .._inputs import as_count, is_traced
 from ..objectives.objective import Objective
 from ..penalties.penalty import Penalty, read_penalties
 from ..propagation import Solution, propagate
 from ..propagation.driven import check_system
-from ..propagation.error_control import MAX_STEPS
+from ..propagation.error_control import MAX_STEPS, read_tolerance
 from ..pulses import Pulse
 from ..pulses.pulse import read_pulse
 from ..schemes.scheme import Integrator
 from ..storage.fingerprint import holds_functions
 from ..systems import System
 from ..systems.members import by_member, closed_part
+from ..systems.subsystems import warn_of_other_dims
+from .accurate_cost import is_resolved, warn_of_penalties
 from .scheme_choice import by_cheaper_scheme, may_split
-from .total_cost import TotalCost
+from .total_cost import Scores, TotalCost
 
 
 def cost(
@@ -53,7 +54,8 @@ def cost(
             `FourierGrid` of more than 64 points is `schemes.Split()`, where that is the cheaper.
         steps: The number of equal time steps. It is required under `jit`, `vmap` and `grad`.
         tol: The error that the states may have, if `steps` is not given. The default is 1e-8, or
-            1e-4 in single precision.
+            1e-4 in single precision. The quadratures of penalties are then refined to a relative
+            `100 tol`, or 1e-3 if that is less.
         adjoint: The way to take gradients, as for `propagate`.
         engine: "auto", "native" or "scan", as for `propagate`.
         max_steps: The most steps that `tol` may choose.
@@ -68,6 +70,9 @@ def cost(
         TypeError: If an argument is of the wrong kind, or `steps` is missing under `jit`, `vmap` or
             `grad`.
 
+    Warns:
+        UserWarning: If the quadrature of a penalty does not converge.
+
     Examples:
         >>> X = np.array([[0, 1], [1, 0]])
         >>> qubit = cj.Hamiltonian(0 * X, [X / 2])
@@ -81,16 +86,14 @@ def cost(
     """
     pulse = check_problem(system, pulse, objective)
     total_cost = TotalCost(system, objective, read_penalties(penalties, system), pulse, steps)
-    times = pulse.duration
-    if total_cost.intervals > 1:
-        times = on_host(times) * np.linspace(0, 1, total_cost.intervals + 1).astype(times.dtype)
+    score = _scores if holds_functions(pulse, objective, total_cost.penalties) else _compiled_scores
 
-    def solve(scheme: Integrator | None, max_steps: int) -> Solution:
+    def solve(total: TotalCost, scheme: Integrator | None, max_steps: int) -> Solution:
         return propagate(
             system,
             pulse,
-            total_cost.initial_for(system),
-            times,
+            total.initial_for(system),
+            total.times(pulse),
             scheme=scheme,
             steps=steps,
             tol=tol,
@@ -100,19 +103,34 @@ def cost(
             progress=progress,
         )
 
-    if may_split(system, scheme, steps):
-        solution = by_cheaper_scheme(solve, as_count(max_steps, "max_steps"))
-    else:
-        solution = solve(scheme, max_steps)
-    is_fixed = not holds_functions(pulse, objective, total_cost.penalties)
-    return (_compiled_total if is_fixed else _total)(total_cost, system, pulse, solution.states)
+    def states_for(total: TotalCost) -> Array:
+        if not may_split(system, scheme, steps):
+            return solve(total, scheme, max_steps).states
+        attempt = functools.partial(solve, total)
+        return by_cheaper_scheme(attempt, as_count(max_steps, "max_steps")).states
+
+    if steps is not None:
+        return score(total_cost, system, pulse, states_for(total_cost))[0]
+    value, error = None, 0.0
+    for _, fine, halved in total_cost.refinements(pulse):
+        value, scores = score(fine, system, pulse, states := states_for(fine))
+        if halved is None or is_traced(value):
+            break
+        rougher = score(halved, system, pulse, states)[1]
+        error = scores.quadrature_error(rougher, read_tolerance(tol))
+        if is_resolved(error, read_tolerance(tol)):
+            break
+    if not is_traced(value):
+        warn_of_penalties(total_cost, pulse, error)
+    return cast(Array, value)
 
 
-def _total(total_cost: TotalCost, system: System, pulse: Pulse, states: Array) -> Float[Array, ""]:
-    return total_cost(pulse, by_member(system, states)).total()
+def _scores(total: TotalCost, system: System, pulse: Pulse, states: Array) -> tuple[Array, Scores]:
+    scores = total(pulse, by_member(system, states))
+    return scores.total(), scores
 
 
-_compiled_total = compiled_lightly(has_few_entries)(_total)
+_compiled_scores = compiled_lightly(has_few_entries)(_scores)
 
 
 def check_problem(system: System, pulse: Pulse, objective: Objective) -> Pulse:
@@ -123,11 +141,5 @@ def check_problem(system: System, pulse: Pulse, objective: Objective) -> Pulse:
             f"`objective` cannot be {objective!r}. Pass `objectives.Gate(target)` "
             "or `objectives.StateTransfer(initial, target)`."
         )
-    own, dims = objective._dims, closed_part(system).dims or ()
-    if own is not None and len(dims) > 1 and own != dims and math.prod(own) == system.size:
-        warnings.warn(
-            f"`objective` has the dims {own}, but `system` has {dims}, so its levels differ. "
-            "Put the subsystems in the same order in every tensor product.",
-            stacklevel=user_stacklevel(),
-        )
+    warn_of_other_dims("`objective`", objective._dims, "`system`", closed_part(system).dims)
     return pulse

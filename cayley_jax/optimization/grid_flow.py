@@ -19,8 +19,8 @@ class GridFlow:
 
     def __init__(self, cost: GridCost):
         self.cost, self._flow = cost, cost.problem.flow(cost.problem.coordinates.form)
-        edges, stops, margin = jax.device_get(cost.grid)
-        self.grid = TimeGrid(edges[: stops[-1] + 1], stops, margin)  # without the spare steps
+        grid = jax.device_get(cost.grid)
+        self.grid = grid._replace(edges=grid.edges[: grid.stops[-1] + 1])  # without the spare steps
 
     def states(self, pulse: Pulse) -> Array:
         """The states at the grid's stops, in the shape of a solution's."""

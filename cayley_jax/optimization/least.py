@@ -215,16 +215,18 @@ class LeastRun(Run):
     def _best_of(
         self, state: SearchState, last: AccurateCost, guess: AccurateCost | None
     ) -> AccurateCost:
-        found = (
-            [last]
-            if guess is None
-            else [last, self.refinement.verify(self.guess, state.resolution)]
-        )
-        if state.plan.least.cost < math.inf:
-            found.append(
-                self.refinement.verify(self.whole.pulse(state.plan.least.x), state.plan.resolution)
-            )
-        return min(found, key=lambda verified: self._rank(_candidate(state, verified)))
+        def rank(verified: AccurateCost) -> tuple[bool, float]:
+            return self._rank(_candidate(state, verified))
+
+        plan, verify = state.plan, self.refinement.verify
+        if plan.least.cost < math.inf:
+            last = min(last, verify(self.whole.pulse(plan.least.x), plan.resolution), key=rank)
+        if guess is None:
+            return last
+        guess = verify(self.guess, state.resolution)
+        if self._meets_goal(last):
+            return min(last, guess, key=rank)
+        return guess if self._prefers(guess, last, lambda scores: scores.cost) else last
 
 
 def _candidate(state: SearchState, scored: AccurateCost) -> Candidate:

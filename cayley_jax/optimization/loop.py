@@ -16,7 +16,9 @@ from .problem import DesignProblem
 from .refinement import Refinement
 from .state import Outcome, Resolution, SearchState, Settings, Stop
 from .tightening import first_dials, loosened, tightened
-from .total_cost import Dials
+from .total_cost import Dials, Scores
+
+_BISECTIONS = 10  # of the way back to the guess, from a best pulse that itself causes an error
 
 
 class Run:
@@ -43,13 +45,19 @@ class Run:
                 return _without_search(guess, Stop.GOAL, resolution)
             state = state or self._begin(resolution)
             while stop is None and not watch(state):
-                state, stop = self._review(state)
-                state = state if stop else self._advance(state)
+                try:
+                    state, stop = self._review(state)
+                    state = state if stop else self._advance(state)
+                except Exception as error:
+                    return self._salvaged(state, error, guess)
         if state is None:
             return _without_search(
                 guess or unknown_cost(self.whole, self.guess), Stop.INTERRUPTED, resolution
             )
-        return self._outcome(state, stop or Stop.INTERRUPTED, guess)
+        try:
+            return self._outcome(state, stop or Stop.INTERRUPTED, guess)
+        except Exception as error:
+            return self._salvaged(state, error, guess)
 
     def blank_state(self) -> SearchState:
         """A state of the right shapes, for a checkpoint to fill."""
@@ -57,6 +65,17 @@ class Run:
         point = Point(x, promote(np.zeros(())), x, self.method.blank_memory(x))
         dials = first_dials(self.whole.total_cost, self.whole.coordinates.form)
         return SearchState(point, x, 0.0, np.zeros(1), Resolution(0, 0), 0, 0.0, dials)
+
+    def rescored(self, state: SearchState) -> SearchState:
+        """A state from an earlier version, begun anew from its best if that saw a wrong cost."""
+        cost, point = self.refinement.grid_cost(state), state.point
+        value = float(self.method.start(cost, point.x, point.memory).value)
+        if not abs(value - float(point.value)) > epsilon() ** 0.3 * abs(value) + 100 * epsilon():
+            return state
+        blank = self.blank_state()
+        plan = blank.plan and blank.plan._replace(began=state.iterations)
+        state = self._loosened(state._replace(dials=blank.dials, plan=plan))
+        return self._restarted(state, state.best)
 
     def _begin(self, resolution: Resolution) -> SearchState:
         state = self.blank_state()._replace(history=np.empty(0), resolution=resolution)
@@ -140,6 +159,8 @@ class Run:
         resolution = Resolution(self.refinement.check_steps(state, levels), levels)
         if resolution != state.resolution:
             return self._refined(state, resolution), None
+        if stalled and self.refinement.misjudges_penalties(state):
+            return self._restarted(state._replace(doublings=state.doublings + 1), state.best), None
         if (
             self.whole.total_cost.has_dials
             and (dials := self._tightened(state, stalled or arrived)) is not state.dials
@@ -221,21 +242,51 @@ class Run:
         misjudged = (
             state.best_value if abs(total - state.best_value) > abs(total) / 10 else math.nan
         )
-        name = "gauss-newton without decay, then " * state.head_start + self.method.name(
-            state.point
+        return Outcome(best, stop, state.history, misjudged, self._name(state), state.resolution)
+
+    def _salvaged(
+        self, state: SearchState, error: Exception, guess: AccurateCost | None
+    ) -> Outcome:
+        """The best pulse that can be scored. Before the first step there is none to lose."""
+        if state.iterations == 0:
+            raise error
+        outcome, start = None, self.whole.coordinates.start
+        share, failed, passed = 0.0, 0.0, 1.0
+        for _ in range(_BISECTIONS):
+            try:
+                nearer = state._replace(best=state.best + share * (start - state.best))
+                outcome, passed = self._outcome(nearer, Stop.ERROR, guess), share
+            except Exception:
+                failed = share
+            if (share := (failed + passed) / 2) == 0:
+                break
+        found = (
+            outcome.verified if outcome else self.refinement.verify(self.guess, state.resolution)
         )
-        return Outcome(best, stop, state.history, misjudged, name, state.resolution)
+        name = self._name(state)
+        return Outcome(found, Stop.ERROR, state.history, math.nan, name, state.resolution, error)
+
+    def _name(self, state: SearchState) -> str:
+        before = "gauss-newton without decay, then " if state.head_start else ""
+        return before + self.method.name(state.point)
 
     def _best_of(
         self, state: SearchState, last: AccurateCost, guess: AccurateCost | None
     ) -> AccurateCost:
         """The search starts a little inside the limits, so it can end above the guess."""
-        if guess is None or (not last.keeps_limits, last.scores.total()) < (
-            not guess.keeps_limits,
-            guess.scores.total(),
-        ):
+        if guess is None or not self._prefers(guess, last, lambda scores: scores.total()):
             return last
         return self.refinement.verify(self.guess, state.resolution)
+
+    def _prefers(
+        self, guess: AccurateCost, found: AccurateCost, value: Callable[[Scores], Array]
+    ) -> bool:
+        """A pulse that exceeds its limits is worth more than a guess that merely keeps them."""
+        if guess.keeps_limits != found.keeps_limits and (
+            found.keeps_limits or self._meets_goal(guess)
+        ):
+            return guess.keeps_limits
+        return not value(found.scores) < value(guess.scores)
 
 
 def _without_search(guess: AccurateCost, stop: Stop, resolution: Resolution) -> Outcome:

@@ -3,6 +3,7 @@
 import math
 
 from .._inputs import is_single_precision
+from ..pulses.pulse import has_function
 from .problem import DesignProblem
 from .state import Outcome, Settings, Stop
 
@@ -33,10 +34,10 @@ def conclusion(outcome: Outcome, problem: DesignProblem, settings: Settings) -> 
         return False, f"The cost could not be verified. {verified.refusal}"
     if not verified.keeps_limits:
         name, excess = verified.excess
-        return False, (
-            f"The pulse exceeds `{name}` of `limits` by {100 * excess:.2g}%. "
-            + _reason(outcome, problem, settings)
-        )
+        message = f"The pulse exceeds `{name}` of `limits` by {100 * excess:.2g}%. "
+        if name in ("max_slew", "max_curvature") and has_function(verified.pulse):
+            message += "If its function has jumps or corners, list them as `breakpoints`. "
+        return False, message + _reason(outcome, problem, settings)
     if is_infidelity and cost < -1e-3:
         return False, (
             "The cost is negative, so the state has grown. A `Generator` takes -1j times an "
@@ -92,6 +93,8 @@ def is_too_fine(goal: float) -> bool:
 def _reason(outcome: Outcome, problem: DesignProblem, settings: Settings) -> str:
     exhausted = f"Stopped at `max_iterations={settings.max_iterations}`. {_GO_ON}"
     reason = _REASONS.get(outcome.stop, exhausted)
+    if outcome.error is not None:
+        reason = f"An error ended the search early. {type(outcome.error).__name__}: {outcome.error}"
     if settings.steps is not None and math.isfinite(outcome.misjudged):
         reason += (
             f" The optimiser saw a cost of {outcome.misjudged:.2e}: its time grid is too "

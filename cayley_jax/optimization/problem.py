@@ -111,4 +111,6 @@ class GridCost(NamedTuple):
         if coordinates.duration_bounds is None:
             return grid
         stretch = on_host(pulse.duration) / on_host(coordinates.form.duration)
-        return grid._replace(edges=stretch * grid.edges, margin=stretch * grid.margin)
+        return TimeGrid(
+            stretch * grid.edges, grid.stops, stretch * grid.margin, stretch * grid.ends
+        )

@@ -4,6 +4,7 @@ An optimiser exploits the errors of whatever it is shown. So its best pulse is s
 then, more accurately, and the resolution is raised where the two disagree.
 """
 
+import dataclasses
 import functools
 import math
 
@@ -13,16 +14,22 @@ from jaxtyping import Array
 
 from .._compiling import always, compiled_lightly
 from .._inputs import promote
+from ..penalties.quadrature import Fineness
 from ..propagation.time_grid import equivalent_steps, make_grid
 from ..pulses import Pulse
 from ..schemes import Split
-from .accurate_cost import Accuracy, AccurateCost, accurate_cost, require_above_rounding
+from .accurate_cost import (
+    Accuracy,
+    AccurateCost,
+    accurate_cost,
+    require_above_rounding,
+    resolved_cost,
+)
 from .problem import DesignProblem, GridCost
 from .state import Resolution, SearchState, Settings
 from .total_cost import Dials, Scores, TotalCost
 
-# Penalties are reported from this many times the samples, which the optimiser cannot have dodged.
-_OVERSAMPLING = 3
+_PENALTY_PRECISION = 0.01  # the share by which the optimiser may misjudge a penalty
 
 _seen = compiled_lightly(always)(TotalCost.seen)
 
@@ -32,12 +39,11 @@ class Refinement:
 
     def __init__(self, whole: DesignProblem, settings: Settings):
         self.whole, self.settings = whole, settings
-        form, self._intervals = whole.coordinates.form, whole.total_cost.intervals
-        self._frame = np.linspace(0, float(form.duration), self._intervals + 1), form.knots()
         self._truncated = functools.cache(whole.truncated)
-        self._examined: tuple[Array | None, Resolution | None] = None, None
+        self._seen_with = functools.cache(self._with_doublings)
+        self._examined: tuple[Array | None, object] = None, None
         self._findings: dict[int | None, AccurateCost] = {}
-        self._last_cost: tuple[Resolution, Dials, GridCost] | None = None
+        self._last_cost: tuple[object, Dials, GridCost] | None = None
 
     def examine_guess(self, guess: Pulse) -> tuple[Resolution, AccurateCost | None]:
         """The first resolution, and the guess's cost, which is verified if it may meet the goal.
@@ -52,7 +58,7 @@ class Refinement:
             found = accurate_cost(self._truncated(levels), guess, accuracy, or_raise=True)
             steps = found.steps
             require_above_rounding(self.settings.tolerances.final, found.passage)
-        resolution = Resolution(equivalent_steps(*self._frame, steps), levels)
+        resolution = Resolution(equivalent_steps(*self._frame(0), steps), levels)
         if levels < size:
             return resolution, None
         if found is None or self.settings.tolerances.may_meet_goal(float(found.scores.cost)):
@@ -61,10 +67,9 @@ class Refinement:
 
     def grid_cost(self, state: SearchState) -> GridCost:
         """The function that the method lowers in this state."""
-        last = self._last_cost
-        if last is None or last[0] != state.resolution or last[1] is not state.dials:
-            last = state.resolution, state.dials, self._grid_cost(state.resolution, state.dials)
-            self._last_cost = last
+        last, key = self._last_cost, (state.resolution, state.doublings)
+        if last is None or last[0] != key or last[1] is not state.dials:
+            self._last_cost = last = key, state.dials, self._grid_cost(state)
         return last[2]
 
     def seen(self, scores: Scores, dials: Dials) -> float:
@@ -81,16 +86,15 @@ class Refinement:
         finer = 2.0
         if self.settings.steps is None:  # the search for steps starts where it is likely to end
             finer = (tolerances.working(0) / tolerances.final) ** (1 / self.whole.scheme.order)
-        intervals = 1 if self._intervals == 1 else _OVERSAMPLING * self._intervals
         steps = int(np.clip(finer, 2, 4)) * resolution.steps
-        accuracy = Accuracy(tolerances.final, steps, self.settings.max_steps, intervals)
+        accuracy = Accuracy(tolerances.final, steps, self.settings.max_steps)
         if (levels := self._levels_to_check_on(resolution)) < self.whole.system.size:
             # Grids that are too coarse are found out far more cheaply on a few levels.
             rehearsal = accurate_cost(self._truncated(levels), pulse, accuracy)
             accuracy = accuracy._replace(least_steps=rehearsal.steps)
-        found = accurate_cost(self.whole, pulse, accuracy)
+        found = resolved_cost(self.whole, pulse, accuracy)
         if (tol := tolerances.to_confirm(float(found.scores.cost))) < accuracy.tol:
-            found = accurate_cost(
+            found = resolved_cost(
                 self.whole, pulse, accuracy._replace(tol=tol, least_steps=found.steps)
             )
         return found
@@ -130,21 +134,45 @@ class Refinement:
             slack = self.settings.tolerances.slack(float(scores.cost), state.history)
             if abs(self.seen(scores, state.dials) - state.best_value) <= slack:
                 return steps
-        return max(steps, equivalent_steps(*self._frame, estimate.steps))
+        return max(steps, equivalent_steps(*self._frame(state.doublings), estimate.steps))
+
+    def misjudges_penalties(self, state: SearchState) -> bool:
+        """Whether the optimiser has found its way between the nodes of their quadratures."""
+        if not (self.whole.total_cost.penalties and state.dials.pressure):
+            return False
+        verified = self.verify_best(state)
+        if state.doublings + 1 >= verified.doublings:  # it has the rule that passed the check
+            return False
+        seen = self.estimate(state, state.resolution.levels).scores
+        tol = self.settings.tolerances.working(state.best_value)
+        return verified.scores.quadrature_error(seen, tol) > _PENALTY_PRECISION
 
     def engine(self, resolution: Resolution) -> str:
         return self._truncated(resolution.levels).flow(self.whole.coordinates.form).method.engine
 
-    def _grid_cost(self, resolution: Resolution, dials: Dials) -> GridCost:
-        grid = make_grid(*self._frame, resolution.steps)
-        if self._intervals == 1:
+    def _with_doublings(self, levels: int, doublings: int) -> DesignProblem:
+        problem = self._truncated(levels)
+        if doublings == 0:
+            return problem
+        total = problem.total_cost.refined(problem.coordinates.form, Fineness(doublings))
+        return dataclasses.replace(problem, total_cost=total)
+
+    def _frame(self, doublings: int) -> tuple[np.ndarray, np.ndarray]:
+        """The times that must be edges of steps: those of the states, and the knots."""
+        form = self.whole.coordinates.form
+        total = self._seen_with(self.whole.system.size, doublings).total_cost
+        return np.asarray(total.times(form), float), np.asarray(form.knots())
+
+    def _grid_cost(self, state: SearchState) -> GridCost:
+        grid = make_grid(*self._frame(state.doublings), state.resolution.steps)
+        if self.whole.total_cost.intervals == 1:
             grid = grid._replace(stops=grid.stops[-1:])
         # Spare steps, so that a finer grid seldom compiles again.
         grid = grid.padded(2 ** math.ceil(math.log2(max(1.5 * grid.size, 128))), len(grid.stops))
         return GridCost(
-            self._truncated(resolution.levels),
+            self._seen_with(state.resolution.levels, state.doublings),
             jax.device_put(grid),
-            jax.tree.map(lambda dial: promote(np.array(dial)), dials),
+            jax.tree.map(lambda dial: promote(np.array(dial)), state.dials),
         )
 
     def more_levels(self, levels: int) -> int:
@@ -156,7 +184,7 @@ class Refinement:
         more = self.more_levels(levels)
         if more == self.whole.system.size or not isinstance(self.whole.scheme, Split):
             return more
-        grid = make_grid(*self._frame, resolution.steps)
+        grid = make_grid(*self._frame(0), resolution.steps)
         whole, present = (
             problem.flow(form).seconds_per_step(grid)
             for problem in (self.whole, self._truncated(levels))
@@ -169,16 +197,17 @@ class Refinement:
         if levels not in findings:
             accuracy = self._working_accuracy(state.resolution.steps, state.best_value)
             pulse = self.whole.pulse(state.best)
-            findings[levels] = accurate_cost(self._truncated(levels), pulse, accuracy)
+            problem = self._seen_with(levels, state.doublings)
+            findings[levels] = accurate_cost(problem, pulse, accuracy)
         return findings[levels]
 
     def _findings_on(self, state: SearchState) -> dict[int | None, AccurateCost]:
         """The costs known of its best pulse. A key is their levels, or None for the final one."""
-        best, resolution = self._examined
-        if best is not state.best or resolution != state.resolution:
-            self._examined, self._findings = (state.best, state.resolution), {}
+        (best, known), key = self._examined, (state.resolution, state.doublings)
+        if best is not state.best or known != key:
+            self._examined, self._findings = (state.best, key), {}
         return self._findings
 
     def _working_accuracy(self, least_steps: int, value: float) -> Accuracy:
         tol = self.settings.tolerances.working(value)
-        return Accuracy(tol, least_steps, self.settings.max_steps, self._intervals)
+        return Accuracy(tol, least_steps, self.settings.max_steps)

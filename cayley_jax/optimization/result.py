@@ -61,11 +61,15 @@ class Result:
         penalties: The value of each penalty, with its weight.
         start_costs: The verified cost that each guess reached, as far as the guesses were needed.
         average_fidelity: For a `Gate`, the fidelity averaged over the states of its subspace.
-        leakage: For a `Gate`, the mean population that is lost from its subspace.
+        leakage: For a `Gate` or a `PerfectEntangler`, the mean population that is lost from its
+            subspace.
         phases: For a `Gate` with `up_to_local_z`, the Z rotations that remain. The pulse makes the
-            target and then `diag(1, exp(i phase))` on each qubit.
+            target and then `diag(1, exp(i phase))` on each qubit. An ensemble shares them. They
+            suit its mean cost, or with `worst=True` they make the greatest cost least.
         term_costs: For a sum of objectives, the cost of each term without its weight. The three
-            figures above are then those of the first term that has any.
+            figures above are then those of the first term that has any. In an ensemble,
+            `average_fidelity`, `leakage` and `term_costs` are weighted means, or with `worst=True`
+            those of the member whose cost is greatest. Another member may leak more.
         steps: The steps of the optimiser's last time grid, a fair `steps=` for pulses like this
             one. If `optimize` chose `Split` itself, they are raised to what the default scheme of
             `propagate` needs, or are 0 if no steps are enough. That takes a few propagations, when
@@ -118,7 +122,8 @@ class Result:
         """Writes the result to one `.npz` file, which `load` reads.
 
         The file is replaced atomically, so an interrupted write leaves the old one whole. The
-        system, the objective and the limits are not saved.
+        system, the objective and the limits are not saved. If `steps` have yet to be found, the
+        rest is written first, so that an interrupt loses nothing else.
 
         Args:
             path: The file to write. No suffix is added to it.
@@ -135,6 +140,8 @@ class Result:
             >>> cj.load("flip.npz").cost == result.cost
             True
         """
+        if callable(vars(self)["steps"]):
+            dataclasses.replace(self, steps=0).save(path)
         figures = {name: getattr(self, name) for name in (*_NUMBERS, *_ARRAYS)}
         arrays = {name: value for name, value in figures.items() if value is not None}
         manifest = {name: kind(getattr(self, name)) for name, kind in _IN_MANIFEST.items()}

@@ -2,10 +2,13 @@
 
 import os
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax.experimental.multihost_utils import process_allgather, sync_global_devices
 
+from .._inputs import promote
+from ..penalties.limits import Gauge, distinct_knots
 from ..pulses import PiecewiseConstant, Pulse
 from ..schemes import Cayley4, Cayley6
 from ..schemes.named import ConstantStep
@@ -33,6 +36,9 @@ def resume(checkpoint: Checkpoint, runs: list[Run], scheme: Integrator | None) -
     checkpoint.open(_identity(runs, scheme), [run.blank_state() for run in runs], writes)
     if _is_everywhere(runs[0].whole.system):
         _require_agreement(checkpoint.states)
+    if checkpoint.is_of_earlier_version:
+        pairs = zip(runs, checkpoint.states, strict=True)
+        checkpoint.states = [state and run.rescored(state) for run, state in pairs]
 
 
 def released_scheme(system: System, guess: Pulse) -> Integrator:
@@ -62,6 +68,13 @@ def _require_agreement(states: list[SearchState | None]) -> None:
         )
 
 
+def _as_first_stored(gauge: Gauge, form: Pulse) -> Gauge:
+    """Stored digests are of a mesh in which all controls share the gaps between the knots."""
+    knots = distinct_knots(form.knots(), form)
+    shared = promote((knots[2:] - knots[:-2]) / 2), promote(np.diff(knots[1:-1]))
+    return eqx.tree_at(lambda gauge: gauge.mesh, gauge, (*gauge.mesh[:2], *shared))
+
+
 def _identity(runs: list[Run], scheme: Integrator | None) -> Identity:
     whole, settings = runs[0].whole, runs[0].settings
     method, courses = settings.method.fingerprint(whole.coordinates.start)
@@ -77,7 +90,7 @@ def _identity(runs: list[Run], scheme: Integrator | None) -> Identity:
         "`optimizer`": method,
     }
     if whole.total_cost.gauge is not None:
-        parts["`limits`"] = whole.total_cost.gauge
+        parts["`limits`"] = _as_first_stored(whole.total_cost.gauge, whole.coordinates.form)
     if settings.minimizes:  # its course depends on the goal
         parts["`minimize` or its `goal`"] = whole.total_cost.penalties, settings.goal
     values = [

@@ -10,8 +10,10 @@ import functools
 from collections.abc import Callable
 from typing import TypeVar
 
+import numpy as np
 from jax.core import eval_context
 
+from .._progress import waiting
 from ..operators import Spectral
 from ..propagation import ToleranceError
 from ..pulses import Pulse
@@ -61,9 +63,10 @@ def scheme_to_search_with(usual: DesignProblem, guess: Pulse, settings: Settings
     def attempt(scheme: Split | None, max_steps: int) -> Split | None:
         if scheme is None and max_steps == settings.max_steps:
             return None  # the search itself will show whether that is enough
-        accuracy = Accuracy(settings.tolerances.final, 1, max_steps, 1)
-        problem = dataclasses.replace(usual, scheme=scheme or usual.scheme)
-        accurate_cost(problem, guess, accuracy, or_raise=True)
+        accuracy = Accuracy(settings.tolerances.final, 1, max_steps)
+        flow = dataclasses.replace(usual, scheme=scheme or usual.scheme).flow(guess)
+        with waiting("optimize, choosing the scheme"):
+            accuracy.search(flow, np.array([0, float(guess.duration)])).run()
         return scheme
 
     return by_cheaper_scheme(attempt, settings.max_steps)
@@ -72,7 +75,7 @@ def scheme_to_search_with(usual: DesignProblem, guess: Pulse, settings: Settings
 def with_usual_steps(result: Result, usual: DesignProblem, settings: Settings) -> Result:
     """With `steps` that suit the usual scheme. Finding them can take longer than the search did."""
     tol = settings.tolerances.working(result.cost)
-    accuracy = Accuracy(tol, result.steps, settings.max_steps, usual.total_cost.intervals)
+    accuracy = Accuracy(tol, result.steps, settings.max_steps)
     find = functools.partial(_usual_steps, usual, result.levels, result.pulse, accuracy)
     return dataclasses.replace(result, steps=find)
 

@@ -1,17 +1,20 @@
 """Runs each guess in turn, and makes a result of the best."""
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from .._inputs import user_stacklevel
 from .._progress import progress_bar
 from ..penalties.limits import Limits
 from ..propagation import ToleranceError
 from ..propagation.edges import check_edges
 from ..pulses import Pulse
 from ..storage.checkpoint import Checkpoint
+from .accurate_cost import warn_of_penalties
 from .loop import Run
 from .messages import conclusion
 from .result import Result
@@ -97,6 +100,12 @@ def best_result(starts: list[Outcome | ToleranceError], run: Run, limits: Limits
     pulse, scores, report, passage, *_ = best.verified
     if passage is not None:
         check_edges(whole.system, passage)
+        warn_of_penalties(whole.total_cost, pulse, best.verified.quadrature_error)
+    for error in (outcome.error for outcome in outcomes if outcome.error is not None):
+        warnings.warn(
+            f"An error ended a search early, so its best pulse until then was kept. {error!r}",
+            stacklevel=user_stacklevel(),
+        )
     figures: dict[str, Any] = {name: a if a.ndim else float(a) for name, a in report.items()}
     converged, message = conclusion(best, whole, settings)
     if whole.objective._is_infidelity and not whole.system.may_grow:

@@ -47,6 +47,7 @@ class SearchState(NamedTuple):
     dials: Dials
     head_start: bool = False  # whether its first iteration was a search without decay
     plan: PyTree = None  # where the search for the least penalty stands
+    doublings: int = 0  # of the quadratures by which the optimiser sees the penalties
 
     @property
     def iterations(self) -> int:
@@ -63,6 +64,7 @@ class Stop(enum.Enum):
     NOT_FINITE = enum.auto()
     LEAST = enum.auto()  # the search for the least penalty has ended
     INTERRUPTED = enum.auto()
+    ERROR = enum.auto()
 
 
 class Outcome(NamedTuple):
@@ -74,3 +76,4 @@ class Outcome(NamedTuple):
     misjudged: float  # the best value as the optimiser saw it, if that was far off, or else NaN
     method: str
     resolution: Resolution
+    error: Exception | None = None  # that ended the search

@@ -1,5 +1,8 @@
 """An objective, its penalties and its limits, added up, for both `cost` and `optimize`."""
 
+import itertools
+import math
+from collections.abc import Iterator
 from typing import NamedTuple, cast
 
 import equinox as eqx
@@ -8,21 +11,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from .._inputs import AnyArray, greatest, promote, squared
+from .._inputs import AnyArray, greatest, on_host, promote, squared
+from .._memory import require_memory
 from ..objectives.local_phases import PhaseCosts, Phases
 from ..objectives.objective import Objective
 from ..penalties.limits import Gauge
 from ..penalties.penalty import Penalty, Trajectory
-from ..penalties.quadrature import PulseQuadrature
+from ..penalties.quadrature import ClosedRule, Fineness, PulseQuadrature
+from ..propagation.time_grid import make_grid
 from ..pulses import Pulse
+from ..pulses.pulse import has_function
 from ..systems import System
 from ..systems.members import dense_operators, weights_of
 from ..systems.states import StateKind
 
 # The optimiser aims this share inside each limit, so that its last small errors do not matter.
 LIMIT_MARGIN = 5e-4
+# The check of a quadrature starts from at most so many panels, which a brief and strong pulse in a
+# long span would otherwise exceed by far, and gives up at so many nodes, which take seconds.
+_MOST_PANELS, _MOST_NODES = 2**9, 2**18
 
-States = Inexact[Array, "members times n *rest"]  # equally spaced in time, or only the final ones
+States = Inexact[Array, "members times n *rest"]  # at the `times`, or only the final ones
 
 
 class Dials(NamedTuple):
@@ -41,18 +50,33 @@ class Scores(NamedTuple):
     penalties: tuple[Float[Array, ""], ...]
     excesses: Float[Array, " places"]  # over the limits that the optimiser aims at
     phase_costs: PhaseCosts | None = None  # if there are free phases that suit the worst member
+    ceilings: tuple[Float[Array, ""], ...] = ()  # see `Penalty._ceiling`
 
     def total(self) -> Float[Array, ""]:
         return self.cost + sum(self.penalties)
+
+    def quadrature_error(self, rougher: "Scores", tol: float) -> float:
+        """The greatest share by which a penalty differs there, beyond what `tol` explains.
+
+        A penalty is a square, whose root the states' error moves by `2 tol sqrt(ceiling)` at most.
+        """
+        own, other, ceilings = (
+            np.sqrt(np.abs(np.array(values, float)))
+            for values in (self.penalties, rougher.penalties, self.ceilings)
+        )
+        unexplained = np.abs(own - other) - 4 * tol * ceilings
+        with np.errstate(all="ignore"):
+            return float(np.max(2 * unexplained / own, where=unexplained > 0, initial=0))
 
 
 class TotalCost(eqx.Module):
     """An objective plus penalties, for one system and for pulses of one form.
 
     Attributes:
-        quadrature: the rule by which the penalties integrate, or None if there are none.
+        quadrature: the rule by which penalties integrate the pulse, or None if there are none.
+        rule: the one by which they integrate the states.
         gauge: measures the pulse against its limits, or None if there are none.
-        intervals: the penalties need the state at the ends of this many equal intervals.
+        intervals: the least number that the penalties ask `rule` to have.
         worst: whether the cost is that of the worst member, and not the mean.
         y0, controls: if a penalty needs the propagators, those are what is propagated. These are
             then the objective's initial states, and the system's controls.
@@ -61,6 +85,7 @@ class TotalCost(eqx.Module):
     objective: Objective
     penalties: tuple[Penalty, ...]
     quadrature: PulseQuadrature | None
+    rule: ClosedRule
     gauge: Gauge | None
     weights: Float[Array, " members"]
     y0: Inexact[Array, "n *columns"] | None
@@ -80,16 +105,51 @@ class TotalCost(eqx.Module):
     ):
         for penalty in penalties:
             penalty._check_initial(system, objective)
-        self.objective, self.penalties, self.gauge = objective, penalties, gauge
-        self.quadrature = PulseQuadrature.over(form, steps) if penalties else None
+        self.objective, self.gauge = objective, gauge
         self.weights, self.state_kind = weights_of(system), system.state_kind
         self.worst = getattr(system, "worst", False)
-        self.intervals = max((penalty._intervals(form, system) for penalty in penalties), default=1)
         self.y0 = self.controls = None
         if any(penalty._needs_propagators for penalty in penalties):
-            self.intervals *= 1 + self.intervals % 2  # for Simpson's rule
             self.y0 = objective.initial_for(system)
             self.controls = promote(dense_operators(system)[:, 1:])
+        self.intervals = max((penalty._intervals(form, system) for penalty in penalties), default=1)
+        require_memory(
+            8 * self.intervals * len(self.weights) * system.size,
+            f"The states at a penalty's {self.intervals:.0e} `samples`",
+            "Pass fewer. If you passed none, check the units of the energies and frequencies.",
+        )
+        self.penalties, self.quadrature, self.rule = _with_rules(
+            penalties, form, self.intervals, Fineness(), steps
+        )
+
+    def refined(
+        self, pulse: Pulse, fineness: Fineness, most_panels: float = math.inf
+    ) -> "TotalCost":
+        """With finer quadratures, which are laid over this pulse."""
+        parts = _with_rules(self.penalties, pulse, min(self.intervals, 2 * most_panels), fineness)
+        return eqx.tree_at(lambda t: (t.penalties, t.quadrature, t.rule), self, parts)
+
+    def refinements(self, pulse: Pulse) -> Iterator[tuple[int, "TotalCost", "TotalCost | None"]]:
+        """Ever more doublings, each with its total cost and the halved one that checks it.
+
+        There is only this one, with no check, if its quadratures are exact.
+        """
+        if self.intervals == 1 and not (self.penalties and has_function(pulse)):
+            yield 0, self, None
+            return
+        for doublings in itertools.count(2):
+            fine, halved = (
+                self.refined(pulse, Fineness(doublings, halved), _MOST_PANELS)
+                for halved in (False, True)
+            )
+            yield doublings, fine, halved
+            sizes = (part.size for part in jax.tree.leaves((fine.rule, fine.quadrature)))
+            if 2 * max(sizes) > _MOST_NODES:
+                return
+
+    def times(self, pulse: Pulse) -> Float[AnyArray, " times"]:
+        """Those at which it needs the states."""
+        return on_host(self.rule.nodes) * on_host(pulse.duration)
 
     def initial_for(self, system: System) -> Inexact[Array, "n *rest"]:
         """What to propagate."""
@@ -106,7 +166,8 @@ class TotalCost(eqx.Module):
             costs = free(free.minimax(self.weights))
         cost = greatest(self._counted(costs)) if self.worst else jnp.sum(self.weights * costs)
         penalties = tuple(penalty(trajectory) for penalty in self.penalties)
-        return Scores(cost, costs, penalties, self._excesses(pulse), free)
+        ceilings = tuple(penalty._ceiling(trajectory) for penalty in self.penalties)
+        return Scores(cost, costs, penalties, self._excesses(pulse), free, ceilings)
 
     def report(self, pulse: Pulse, states: States) -> dict[str, Array]:
         """The objective's further figures, such as a gate's leakage.
@@ -180,7 +241,14 @@ class TotalCost(eqx.Module):
         propagators = None if self.y0 is None else given
         quadrature = cast(PulseQuadrature, self.quadrature)  # which only penalties read
         return Trajectory(
-            pulse, quadrature, states, self.weights, self.state_kind, propagators, self.controls
+            pulse,
+            quadrature,
+            self.rule,
+            states,
+            self.weights,
+            self.state_kind,
+            propagators,
+            self.controls,
         )
 
     def _excesses(self, pulse: Pulse) -> Float[Array, " places"]:
@@ -215,6 +283,26 @@ class TotalCost(eqx.Module):
         behind = jnp.where(counted, logarithms - self._soft_maximum(logarithms, dials.sharpness), 0)
         factors = counted * jnp.exp((dials.sharpness - 1) / 2 * behind) / counted.sum() ** 0.5
         return rows * factors[:, None]
+
+
+def _with_rules(
+    penalties: tuple[Penalty, ...],
+    pulse: Pulse,
+    intervals: float,
+    fineness: Fineness,
+    steps: int | None = None,
+) -> tuple[tuple[Penalty, ...], PulseQuadrature | None, ClosedRule]:
+    quadrature = PulseQuadrature.over(pulse, fineness, steps) if penalties else None
+    each = max((penalty._intervals_per_panel for penalty in penalties), default=1)
+    if intervals == 1:  # only the last state counts
+        rule = ClosedRule.on(np.array([0.0, 1.0]), 1, Fineness())
+    elif each << fineness.doublings == 1:  # the trapezoid rule is best on equal intervals
+        rule = ClosedRule.on(np.linspace(0, 1, int(intervals) + 1), 1, fineness)
+    else:
+        knots = pulse.knots() / on_host(pulse.duration)
+        panels = make_grid(np.array([0.0, 1.0]), knots, math.ceil(intervals / each))
+        rule = ClosedRule.on(panels.edges, each, fineness)
+    return tuple(penalty._with_rules(pulse, fineness) for penalty in penalties), quadrature, rule
 
 
 def _hinges(excesses: Float[Array, " places"], dials: Dials) -> Float[Array, " places"]:

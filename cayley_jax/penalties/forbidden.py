@@ -13,6 +13,8 @@ from ..objectives.objective import Objective
 from ..objectives.subspace import Subspace
 from ..pulses import Pulse
 from ..systems import System
+from ..systems.members import closed_part
+from ..systems.subsystems import Dims, common_dims, warn_of_other_dims
 from .penalty import Penalty, Squares, Trajectory
 
 _LEAST_SAMPLES = 128
@@ -27,9 +29,9 @@ class Forbidden(Penalty):
     Args:
         levels: The levels to avoid, as indices or as orthonormal columns.
         weight: The factor by which that population is multiplied.
-        samples: The number of equal intervals of the trapezoid rule over time. The default is at
-            least 128, and at least one for each coefficient. Take several for each swing of the
-            population.
+        samples: The number of equal intervals of the trapezoid rule that `optimize` starts with,
+            and that `cost` takes when it is given `steps`. The default is at least 128, and at
+            least one for each coefficient. Take several for each swing of the population.
 
     Raises:
         ValueError: If the indices are not distinct integers from 0, the columns are not
@@ -46,16 +48,19 @@ class Forbidden(Penalty):
 
     levels: Subspace
     samples: int | None = eqx.field(static=True)
+    _dims: Dims | None = eqx.field(static=True, metadata={"derived": True})
 
     def __init__(self, levels: StateLike, weight: RealLike = 1, *, samples: int | None = None):
         super().__init__(weight)
         is_lone = np.isscalar(levels) or getattr(levels, "shape", ())[1:] == (1,)
         self.levels = Subspace([levels] if is_lone else levels, "levels")
+        self._dims = common_dims([levels])
         self.samples = None if samples is None else as_count(samples, "samples", least=2)
 
     def _check(self, system: System) -> None:
         super()._check(system)
         self.levels.columns(system.size)
+        warn_of_other_dims("`levels`", self._dims, "`system`", closed_part(system).dims)
 
     def _check_initial(self, system: System, objective: Objective) -> None:
         if not system.is_open or is_traced(initial := objective.initial_for(system)):
@@ -80,16 +85,18 @@ class Forbidden(Penalty):
             return trajectory.state_kind.mean_population(self.levels.components, state)
 
         populations = jax.vmap(jax.vmap(population))(trajectory.states)
-        averages = jnp.trapezoid(populations, dx=1 / (populations.shape[1] - 1))
+        averages = jnp.sum(populations * trajectory.rule.weights, axis=1)
         return self.weight * jnp.sum(trajectory.weights * averages)
 
     def _squares(self, trajectory: Trajectory) -> list[Squares]:
         parts = jax.vmap(jax.vmap(self.levels.components))(trajectory.states)
         members, times, count = parts.shape[:3]
         parts = parts.reshape(members, times, count, -1)
-        trapezoid = np.pad(np.ones(times - 2), 1, constant_values=0.5) / (times - 1)
-        weights = self.weight * trajectory.weights[:, None] * trapezoid / parts.shape[-1]
-        return [(weights[..., None, None], parts)]
+        weights = self.weight * jnp.outer(trajectory.weights, trajectory.rule.weights)
+        return [(weights[..., None, None] / parts.shape[-1], parts)]
+
+    def _ceiling(self, trajectory: Trajectory) -> Float[Array, ""]:
+        return self.weight
 
     def _summary(self) -> str:
         return f"levels={self.levels!r}, {super()._summary()}"

@@ -7,11 +7,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from .._inputs import RealLike, promote
+from .._inputs import AnyArray, RealLike, promote
 from ..pulses import Pulse
 from ..pulses.bounds import BoundsLike, in_pairs, read_bounds, read_max_modulus
+from ..pulses.pulse import has_function
+from ..pulses.sampling import difference_quotients, require_room_to_sample
 from .quadrature import knot_margin
 
 PRECISION = 1e-6  # by this share a returned pulse may exceed a limit
@@ -24,8 +26,9 @@ class Limits(eqx.Module):
     The returned pulse keeps them at every time, to a relative 1e-6, or has not converged. The
     iterates on the way need not keep them. A jump within a pulse counts as a ramp from the middle
     of one piece to the middle of the next, so for slots the slew is a difference divided by their
-    length, and the curvature a second difference divided by its square. `optimize` checks the
-    arguments, since it knows the number of controls.
+    length, and the curvature a second difference divided by its square. A `Function` must list its
+    jumps and corners as `breakpoints`. `optimize` checks the arguments, since it knows the number
+    of controls.
 
     Args:
         bounds: The limits `(low, high)`, each one number or one for each control. An open side is
@@ -73,14 +76,15 @@ class Mesh(NamedTuple):
 
     nodes: Float[Array, "panels 3"]  # the start, the middle and the end of each
     sides: Float[Array, "2 knots"]  # just before and just after each inner knot
-    gaps: Float[Array, " knots"]  # from the middle of the piece before each to that of the next
-    pieces: Float[Array, " knots-1"]  # the lengths of the pieces between them
+    # For the jumps of a control, and for its corners. See `_neighbours`.
+    gaps: Float[Array, "2 knots controls"]
+    previous: Int[Array, "knots-1 controls"]  # the knot at which the control last jumped
+    pieces: Float[Array, "knots-1 controls"]  # the time since then
 
     @classmethod
     def over(cls, pulse: Pulse, per_half_wave: int) -> "Mesh":
-        duration, margin = float(pulse.duration), knot_margin()
-        knots = np.sort(np.asarray(pulse.knots(), float)).clip(0, duration) / duration
-        knots = knots[np.append(True, np.diff(knots) > 4 * margin)]
+        require_room_to_sample(pulse)
+        knots, margin = distinct_knots(pulse.knots(), pulse), knot_margin()
         waves = _FUNCTION_WAVES if pulse.half_waves is None else pulse.half_waves
         counts = np.ceil(np.diff(knots) * waves * per_half_wave * (1 - margin)).astype(int)
         edges = [
@@ -88,14 +92,41 @@ class Mesh(NamedTuple):
             for a, b, n in zip(knots, knots[1:], counts, strict=False)
         ]
         nodes = np.vstack([np.column_stack([e[:-1:2], e[1::2], e[2::2]]) for e in edges])
-        inner = knots[1:-1]
-        parts = (
-            nodes,
-            inner + margin * np.array([[-1], [1]]),
-            (knots[2:] - knots[:-2]) / 2,
-            np.diff(inner),
-        )
-        return cls(*map(promote, parts))
+        (before, after), corners = (_neighbours(pulse, knots, order) for order in (0, 1))
+        gaps = [(knots[end] - knots[start]) / 2 for start, end in ((before, after), corners)]
+        # A control that does not jump at a knot, or has not jumped before, is compared with itself.
+        own = np.arange(1, len(knots) - 1)[:, None]
+        previous = np.where((before > 0) & _is_break(pulse, knots, 0)[1:-1], before, own)
+        sides = knots[1:-1] + margin * np.array([[-1], [1]])
+        pieces = promote((knots[own] - knots[before])[1:])
+        return cls(*map(promote, (nodes, sides, np.array(gaps))), previous[1:] - 1, pieces)
+
+
+def distinct_knots(knots: AnyArray, pulse: Pulse) -> Float[np.ndarray, " knots"]:
+    """As fractions of the pulse's duration, in order."""
+    duration = float(pulse.duration)
+    knots = np.sort(np.asarray(knots, float)).clip(0, duration) / duration
+    return knots[np.append(True, np.diff(knots) > 4 * knot_margin())]
+
+
+def _is_break(pulse: Pulse, knots: np.ndarray, order: int) -> Bool[np.ndarray, "knots controls"]:
+    """Whether the derivative of that order may jump at each of the pulse's `distinct_knots`."""
+    found = np.zeros((len(knots), len(breaks := pulse._breaks(order))), bool)
+    for control, own in enumerate(breaks):
+        places = np.searchsorted(knots, distinct_knots(own, pulse) + knot_margin(), "right") - 1
+        found[places, control] = True
+    return found
+
+
+def _neighbours(pulse: Pulse, knots: np.ndarray, order: int) -> Int[np.ndarray, "2 inner controls"]:
+    """The break before each inner knot and the one after it, for each control on its own.
+
+    A jump counts as a ramp from halfway to the one until halfway to the other.
+    """
+    is_break, index = _is_break(pulse, knots, order), np.arange(len(knots))[:, None]
+    before = np.maximum.accumulate(np.where(is_break, index, 0))
+    after = np.minimum.accumulate(np.where(is_break, index, len(knots) - 1)[::-1])[::-1]
+    return np.stack([before[:-2], after[2:]])
 
 
 class Gauge(eqx.Module):
@@ -130,13 +161,14 @@ class Gauge(eqx.Module):
         self, pulse: Pulse, mesh: Mesh | None = None
     ) -> dict[str, Float[Array, " places"]]:
         """Each limit's excess at the start of each panel, at each one's peak and at jumps."""
-        nodes, sides, gaps, pieces = (part * pulse.duration for part in mesh or self.mesh)
+        mesh = mesh or self.mesh
+        nodes, sides, gaps = (part * pulse.duration for part in mesh[:3])
 
         def slope(times: Array) -> Array:
             return jax.jvp(pulse, (times,), (jnp.ones_like(times),))[1]
 
         values, found = pulse(nodes), {}
-        ramps = jnp.diff(pulse(sides), axis=0)[0] / gaps[:, None]
+        ramps = jnp.diff(pulse(sides), axis=0)[0] / gaps[0]
         if self.low is not None and self.high is not None and self.size is not None:
             above, below = _extremes(values) - self.high, self.low + _extremes(-values)
             found["bounds"] = [jnp.maximum(jnp.maximum(above, below) / self.size, -1)]
@@ -149,8 +181,9 @@ class Gauge(eqx.Module):
             ]
         if self.max_curvature is not None:
             bends = jax.jvp(slope, (nodes,), (jnp.ones_like(nodes),))[1]
-            corners = jnp.diff(slope(sides), axis=0)[0] / gaps[:, None]
-            parts = _sizes(bends), abs(corners), abs(jnp.diff(ramps, axis=0)) / pieces[:, None]
+            corners = jnp.diff(slope(sides), axis=0)[0] / gaps[1]
+            turns = ramps[1:] - jnp.take_along_axis(ramps, mesh.previous, axis=0)
+            parts = _sizes(bends), abs(corners), abs(turns) / (mesh.pieces * pulse.duration)
             found["max_curvature"] = [part / self.max_curvature - 1 for part in parts]
         return {name: jnp.hstack([part.ravel() for part in parts]) for name, parts in found.items()}
 
@@ -161,8 +194,12 @@ class Gauge(eqx.Module):
         mesh = mesh._replace(
             nodes=promote(np.pad(mesh.nodes, ((0, room - len(mesh.nodes)), (0, 0)), "edge"))
         )
-        measure = Gauge.excesses if pulse.half_waves is None else _compiled_excesses
+        measure = Gauge.excesses if has_function(pulse) else _compiled_excesses
         found = {name: float(np.max(part)) for name, part in measure(self, pulse, mesh).items()}
+        for order, name in enumerate(("max_slew", "max_curvature"), 1):
+            if name in found and has_function(pulse):
+                shares = difference_quotients(pulse, order) / np.asarray(getattr(self, name))
+                found[name] = max(found[name], float(shares.max()) - 1)
         return max(
             found.items(), key=lambda item: np.nan_to_num(item[1], nan=math.inf), default=("", -1)
         )
@@ -177,7 +214,6 @@ def _extremes(values: Float[Array, "panels 3 controls"]) -> Float[Array, "2 pane
     slope, bend = (end - start) / 2, (end + start) / 2 - middle
     has_vertex = jnp.abs(slope) < -2 * bend
     place = jnp.where(has_vertex, -slope / jnp.where(has_vertex, 2 * bend, 1), jnp.sign(slope))
-    place = jax.lax.stop_gradient(place)  # at a peak, its motion changes nothing
     return jnp.stack([start, middle + place * (slope + place * bend)])
 
 

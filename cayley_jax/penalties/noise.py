@@ -12,6 +12,7 @@ import math
 from collections.abc import Sequence
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
@@ -23,14 +24,16 @@ from ..operators import Matrix, read_operator
 from ..propagation import propagate
 from ..propagation.driven import check_system
 from ..pulses import Pulse
-from ..pulses.quadrature import quadrature_over
-from ..pulses.sampling import read_concrete_pulse, resolving_samples
+from ..pulses.quadrature import gauss_rule, panel_edges
+from ..pulses.sampling import read_concrete_pulse, require_room_to_sample, resolving_samples
 from ..systems import Ensemble, System
-from ..systems.members import dense_operators
+from ..systems.members import closed_part, dense_operators, weights_of
+from ..systems.subsystems import Dims, common_dims, warn_of_other_dims
 from ..systems.system import with_drift
 
 _RADIANS_PER_PANEL = 4  # on which the pulse's Gauss rule is right to about 1e-13
-_FUNCTION_PANELS = 256
+_SAMPLES_PER_PANEL = 16  # of those that resolve a user's function
+_MOST_WAVE_SAMPLES = 2**21  # that are held at once, which take some 50 MB
 
 
 class ErrorTerm(eqx.Module):
@@ -38,8 +41,10 @@ class ErrorTerm(eqx.Module):
 
     matrix: Matrix | None
     controls: tuple[int, ...] = eqx.field(static=True)
+    dims: Dims | None = eqx.field(static=True, metadata={"derived": True})
 
     def __init__(self, operator: OperatorLike | int | Sequence[int]):
+        self.dims = common_dims([operator])
         given = operator if isinstance(operator, list | tuple | range) else [operator]
         indices = [int(index) for index in given if isinstance(index, int | np.integer)]
         if indices and len(indices) == len(given):
@@ -58,48 +63,57 @@ class ErrorTerm(eqx.Module):
                 f"`operator` has {self.matrix.size} levels, but `system` has {system.size}. Extend "
                 "it to the whole space, with `kron`."
             )
+        warn_of_other_dims("`operator`", self.dims, "`system`", closed_part(system).dims)
         if not all(0 <= index < system.control_count for index in self.controls):
             raise ValueError(
                 f"`operator` names the controls {list(self.controls)}, but `system` has "
                 f"{system.control_count}. Count them from 0, or pass a square matrix."
             )
 
-    def responses(
+    def terms(
         self,
-        propagators: Inexact[Array, "members times n n"],
-        states: Inexact[Array, "members times n d"],
         controls: Inexact[Array, "members controls n n"],
-        areas: Float[Array, "waves times 1+controls"],
-    ) -> Complex[Array, "members waves n d"]:
-        """Numbers whose squares add up to the infidelity, for each wave b(t).
-
-        `areas` are the quadrature's weights times b, and then also times each amplitude.
-        """
+        areas: Float[Array, "times 1+controls"],
+    ) -> tuple[Inexact[Array, "members terms n n"], Float[Array, "times terms"]]:
+        """Its operators, and the `areas` of each: a quadrature's weights times the amplitudes."""
         if self.matrix is None:
             chosen = np.array(self.controls)
-            terms, areas = controls[:, chosen], areas[..., 1 + chosen]
-        else:
-            terms, areas = jnp.tile(self.matrix.dense(), (len(states), 1, 1, 1)), areas[..., :1]
-        kicks = jnp.einsum("mkab,mtbd->mtkad", terms, states, precision="highest")
-        pulled_back = jnp.einsum(
-            "mtan,mtkad->mtknd", propagators.conj(), kicks, precision="highest"
-        )
-        moves = jnp.einsum("wtk,mtknd->mwnd", areas, pulled_back, precision="highest")
-        y0 = states[:, :1] / math.sqrt(states.shape[-1])
-        phases = jnp.sum(y0.conj() * moves, axis=(2, 3), keepdims=True)
-        return (moves - phases * y0) / math.sqrt(states.shape[-1])
+            return controls[:, chosen], areas[:, 1 + chosen]
+        return jnp.tile(self.matrix.dense(), (len(controls), 1, 1, 1)), areas[:, :1]
 
 
-def waves_at(frequencies: Float[Array, " count"], times: AnyArray) -> Float[Array, "2*count times"]:
-    """The cosine at each frequency, and then the sine at each."""
-    angles = frequencies[:, None] * times
-    return jnp.vstack([jnp.cos(angles), jnp.sin(angles)])
+def responses_to(
+    operators: Inexact[Array, "members terms n n"],
+    areas: Float[Array, "times terms"],
+    propagators: Inexact[Array, "members times n n"],
+    states: Inexact[Array, "members times n d"],
+    times: Float[AnyArray, " times"],
+    frequencies: Float[Array, " frequencies"],
+) -> Complex[Array, "members frequencies 2 n d"]:
+    """Numbers whose squares add up to the infidelity, for the cosine and for the sine."""
+    kicks = jnp.einsum("mkab,mtbd,tk->mtad", operators, states, areas, precision="highest")
+    pulled_back = jnp.einsum("mtan,mtad->mtnd", propagators.conj(), kicks, precision="highest")
+
+    def moves_at(frequency: Array) -> Array:
+        waves = jnp.stack([jnp.cos(frequency * times), jnp.sin(frequency * times)])
+        return jnp.einsum("wt,mtnd->mwnd", waves, pulled_back, precision="highest")
+
+    batch = min(len(frequencies), 1 + _MOST_WAVE_SAMPLES // len(times))
+    if batch == len(frequencies):
+        moves = jax.vmap(moves_at, out_axes=1)(frequencies)
+    else:
+        moves = jax.lax.map(moves_at, frequencies, batch_size=batch).swapaxes(0, 1)
+    y0 = states[:, :1, None] / math.sqrt(states.shape[-1])
+    phases = jnp.sum(y0.conj() * moves, axis=(3, 4), keepdims=True)
+    return (moves - phases * y0) / math.sqrt(states.shape[-1])
 
 
-def fastest_turn(system: System, amplitudes: Float[np.ndarray, " controls"]) -> float:
+def fastest_turn(
+    system: System, amplitudes: Float[np.ndarray, "*batch controls"]
+) -> Float[np.ndarray, "*batch"]:
     """A bound on the frequencies in `U^H E U`, while the amplitudes are within these."""
     energies = np.linalg.eigvalsh(dense_operators(system))
-    return float((np.ptp(energies, axis=-1) @ np.append(1, amplitudes)).max())
+    return (with_drift(amplitudes) @ np.ptp(energies, axis=-1).T).max(axis=-1)
 
 
 def filter_function(
@@ -148,21 +162,28 @@ def filter_function(
             "`penalties.Sensitivity(operator, spectrum=...)` to `cost`."
         )
     y0 = promote(np.eye(n)) if subspace is None else Subspace(subspace, "subspace").columns(n)
-    fastest = fastest_turn(system, np.abs(resolving_samples(pulse)[1]).max(axis=0))
-    radians = (fastest + np.abs(omegas).max(initial=0)) * float(pulse.duration)
-    panels = math.ceil(radians / _RADIANS_PER_PANEL) + (pulse.half_waves or _FUNCTION_PANELS)
-    operators = dense_operators(system)
-    require_memory(
-        10 * panels * (4 * len(operators) * n * n + omegas.size * operators.shape[1]),
-        f"Following {radians:.0e} radians",
-        "Check the unit of `frequencies`, or ask for fewer at a time.",
-    )
-    nodes, weights = (np.pad(part, (1, 0)) for part in quadrature_over(pulse, panels))
+    edges = _panels(system, pulse, np.abs(omegas).max(initial=0))
+    nodes, weights = (np.pad(part, (1, 0)) for part in gauss_rule(edges))
     propagators = propagate(system, pulse, np.eye(n), nodes).states.reshape(-1, len(nodes), n, n)
-    amplitudes = with_drift(pulse(nodes))
-    areas = waves_at(omegas.ravel(), nodes)[..., None] * weights[:, None] * amplitudes
+    controls = promote(dense_operators(system)[:, 1:])
+    terms = error.terms(controls, weights[:, None] * with_drift(pulse(nodes)))
     states = jnp.matmul(propagators, y0, precision="highest")
-    responses = error.responses(propagators, states, promote(operators[:, 1:]), areas)
-    by_wave = np.asarray(squared(responses)).sum(axis=(2, 3))
-    values = by_wave.reshape(len(states), 2, *omegas.shape).sum(axis=1)
+    responses = responses_to(*terms, propagators, states, nodes, omegas.ravel())
+    values = np.asarray(squared(responses)).sum(axis=(2, 3, 4)).reshape(len(states), *omegas.shape)
     return values if isinstance(system, Ensemble) else values[0]
+
+
+def _panels(system: System, pulse: Pulse, frequency: float) -> Float[np.ndarray, " edges"]:
+    """The edges of panels that follow the pulse, and are shorter where it turns the state fast."""
+    require_room_to_sample(pulse)
+    count = pulse.half_waves or len(resolving_samples(pulse)[0]) // _SAMPLES_PER_PANEL
+    edges = np.unique(panel_edges(pulse, count))
+    amplitudes = np.abs(pulse(gauss_rule(edges)[0]))
+    rates = fastest_turn(system, amplitudes).reshape(len(edges) - 1, -1).max(axis=1)
+    counts = np.ceil((rates + frequency) * np.diff(edges) / _RADIANS_PER_PANEL).clip(1)
+    require_memory(
+        40 * counts.sum() * len(weights_of(system)) * system.size**2,
+        f"Following {_RADIANS_PER_PANEL * counts.sum():.0e} radians",
+        "Check the unit of `frequencies`, or leave out the highest.",
+    )
+    return np.interp(np.arange(counts.sum() + 1), np.append(0, counts.cumsum()), edges)

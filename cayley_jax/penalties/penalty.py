@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Iterator, Sequence
-from typing import ClassVar, NamedTuple, NoReturn
+from typing import ClassVar, NamedTuple, NoReturn, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from ..pulses import Pulse
 from ..pulses.pulse import in_short
 from ..systems import System
 from ..systems.states import StateKind
-from .quadrature import PulseQuadrature
+from .quadrature import ClosedRule, Fineness, PulseQuadrature
 
 Squares = tuple[Float[Array, "..."], Inexact[Array, "..."]]  # weights, and values to square
 
@@ -25,7 +25,8 @@ class Trajectory(NamedTuple):
 
     pulse: Pulse
     quadrature: PulseQuadrature
-    states: Inexact[Array, "members times n *rest"]  # equally spaced, from start to end
+    rule: ClosedRule  # over the times of the states, as fractions of the duration
+    states: Inexact[Array, "members times n *rest"]
     weights: Float[Array, " members"]
     state_kind: StateKind
     # These two are there only if a penalty `_needs_propagators`.
@@ -39,6 +40,7 @@ class Penalty(eqx.Module):
     weight: Float[Array, "*controls"]
     _has_residual: ClassVar[bool] = True
     _needs_propagators: ClassVar[bool] = False
+    _intervals_per_panel: ClassVar[int] = 1
 
     def __init__(self, weight: RealLike = 1):
         self.weight = as_real(weight, "weight")
@@ -87,8 +89,19 @@ class Penalty(eqx.Module):
         """Raises if it has no meaning for the states that this objective starts from."""
 
     def _intervals(self, pulse: Pulse, system: System) -> int:
-        """Into how many equal intervals the pulse is cut, at whose ends this needs the state."""
+        """Into at least how many intervals the pulse is cut, at whose ends this needs the state."""
         return 1
+
+    def _with_rules(self, pulse: Pulse, fineness: Fineness) -> Self:
+        """With any quadrature of its own laid out for pulses of this form."""
+        return self
+
+    def _ceiling(self, trajectory: Trajectory) -> Float[Array, ""]:
+        """The most that any states could make it. Their error enters in proportion to that."""
+        return jnp.zeros(())
+
+    def _warn_of_blind_spots(self, pulse: Pulse) -> None:
+        """Warns if it does not see all that it should of a concrete pulse."""
 
     def _probes(self, pulse: Pulse) -> Iterator[Probe]:
         """The user's functions in it, each with an argument, so that changes are noticed."""

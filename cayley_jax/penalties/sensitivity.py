@@ -2,21 +2,31 @@
 
 import math
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._inputs import OperatorLike, RealLike, as_count, as_real, is_traced, promote
+from .._inputs import (
+    OperatorLike,
+    RealLike,
+    as_count,
+    as_real,
+    is_traced,
+    namespace,
+    on_host,
+    promote,
+)
+from .._memory import require_memory
 from ..pulses import Pulse
 from ..pulses.sampling import resolving_samples
 from ..systems import System
 from ..systems.system import with_drift
-from .noise import ErrorTerm, fastest_turn, waves_at
+from .noise import ErrorTerm, fastest_turn, responses_to
 from .penalty import Penalty, Squares, Trajectory
-from .quadrature import knot_margin
+from .quadrature import ClosedRule, Fineness, knot_margin
 
 _LEAST_SAMPLES = 128
 
@@ -33,11 +43,12 @@ class Sensitivity(Penalty):
             stands for a relative error in their gain.
         weight: The factor by which that infidelity is multiplied, such as the error's variance.
         spectrum: The `(frequencies, densities)` of noise, in place of a static error of unit size.
-            The penalty is then `integral S(w) F(w) dw / (2 pi)`, by the trapezoid rule over these
-            angular frequencies, where F is the `filter_function`.
-        samples: The number of equal intervals of Simpson's rule over the pulse. The default has one
-            for each radian of the fastest turn, and at least 128. Under `jit`, `vmap` or `grad` it
-            must be given.
+            The penalty is then `integral S(w) F(w) dw / (2 pi)`, where F is the `filter_function`
+            and S joins the densities at these angular frequencies by straight lines.
+        samples: The least number of intervals of Simpson's rule, over the pulse and over any
+            spectrum, that `optimize` starts with and that `cost` takes when it is given `steps`.
+            The default has one for each radian of the fastest turn, and at least 128. Under `jit`,
+            `vmap` or `grad` it must be given.
 
     Attributes:
         error: Internal. The form in which `operator` is kept.
@@ -59,7 +70,9 @@ class Sensitivity(Penalty):
     error: ErrorTerm
     spectrum: Float[Array, "2 frequencies"] | None
     samples: int | None = eqx.field(static=True)
+    _band: ClosedRule | None = eqx.field(metadata={"derived": True})  # over the frequencies
     _needs_propagators: ClassVar[bool] = True
+    _intervals_per_panel: ClassVar[int] = 2
 
     def __init__(
         self,
@@ -73,51 +86,68 @@ class Sensitivity(Penalty):
         self.error = ErrorTerm(operator)
         self.spectrum = None if spectrum is None else _read_spectrum(spectrum)
         self.samples = None if samples is None else as_count(samples, "samples", least=2)
+        self._band = None
 
     def _check(self, system: System) -> None:
         super()._check(system)
         self.error.check(system)
 
     def _intervals(self, pulse: Pulse, system: System) -> int:
-        """An even number for each piece of the pulse, so that its jumps fall between two panels."""
-        least, pairs = self.samples, 2 * (len(pulse.knots()) - 1)
-        if least is None:
-            if is_traced(system, pulse, self.spectrum):
-                raise TypeError(
-                    "Under `jit`, `vmap` or `grad`, `Sensitivity` cannot choose its `samples`. "
-                    "Pass about one for each radian that the state or the noise turns."
-                )
-            # The optimiser may well double the guess's amplitudes.
-            fastest = fastest_turn(system, 2 * np.abs(resolving_samples(pulse)[1]).max(axis=0))
-            fastest += 0 if self.spectrum is None else float(np.abs(self.spectrum[0]).max())
-            least = max(
-                _LEAST_SAMPLES, fastest * float(pulse.duration), 2 * (pulse.half_waves or 0)
+        if self.samples is not None:
+            return self.samples
+        if is_traced(system, pulse, self.spectrum):
+            raise TypeError(
+                "Under `jit`, `vmap` or `grad`, `Sensitivity` cannot choose its `samples`. "
+                "Pass about one for each radian that the state or the noise turns."
             )
-        return pairs * math.ceil(least / pairs)
+        # The optimiser may well double the guess's amplitudes.
+        fastest = fastest_turn(system, 2 * np.abs(resolving_samples(pulse)[1]).max(axis=0))
+        fastest += 0 if self.spectrum is None else np.abs(on_host(self.spectrum)[0]).max()
+        radians = math.ceil(fastest * float(pulse.duration))
+        return max(_LEAST_SAMPLES, radians, 2 * (pulse.half_waves or 0))
+
+    def _with_rules(self, pulse: Pulse, fineness: Fineness) -> Self:
+        """The response to a pulse of length T swings as `cos(wT)` at most, whatever w are given."""
+        if self.spectrum is None:
+            return self
+        given = on_host(self.spectrum)[0]
+        xp, radians = namespace(given), self.samples or np.ptp(given) * float(pulse.duration)
+        require_memory(16 * radians, "Sampling `spectrum`", "Check the unit of its frequencies.")
+        cuts = xp.linspace(given[0], given[-1], math.ceil(radians / 2) + 1)[1:-1]
+        band = ClosedRule.on(xp.sort(xp.hstack([given, cuts])), 2, fineness)
+        return eqx.tree_at(lambda penalty: penalty._band, self, band, is_leaf=lambda x: x is None)
 
     def _squares(self, trajectory: Trajectory) -> list[Squares]:
-        pulse, _, states, member_weights, _, propagators, controls = trajectory
+        pulse, _, rule, states, member_weights, _, propagators, _ = trajectory
         assert propagators is not None
-        assert controls is not None
-        fractions = np.linspace(0, 1, states.shape[1])
-        before, after = _simpson_weights(len(fractions) - 1)
-        nudged = (fractions + np.array([[-0.5], [0.5]]) * knot_margin()).clip(0, 1)
+        frequencies, shares = self._noise()
+        states, times = states.reshape(*states.shape[:3], -1), rule.nodes * pulse.duration
+        responses = responses_to(*self._terms(trajectory), propagators, states, times, frequencies)
+        if self.spectrum is None:  # which has no sine
+            responses = responses[:, :, :1]
+        weights = self.weight * jnp.outer(member_weights, shares)
+        return [(weights[..., None, None, None], responses)]
+
+    def _ceiling(self, trajectory: Trajectory) -> Float[Array, ""]:
+        operators, areas = self._terms(trajectory)
+        norms = abs(operators).sum(axis=-1).max(axis=(0, -1))
+        return self.weight * self._noise()[1].sum() * jnp.sum(abs(areas) * norms) ** 2
+
+    def _noise(self) -> tuple[Float[Array, " frequencies"], Float[Array, " frequencies"]]:
+        """Frequencies, and the variance at each. A static error is noise of frequency zero."""
+        if self.spectrum is None or self._band is None:
+            return jnp.zeros(1), jnp.ones(1)
+        densities = jnp.interp(self._band.nodes, *self.spectrum)
+        return self._band.nodes, densities * self._band.weights / (2 * np.pi)
+
+    def _terms(self, trajectory: Trajectory) -> tuple[Array, Array]:
+        """See `ErrorTerm.terms`."""
+        pulse, (nodes, before, after) = trajectory.pulse, trajectory.rule
+        assert trajectory.controls is not None
+        nudged = (nodes + np.array([[-0.5], [0.5]]) * knot_margin()).clip(0, 1)
         left, right = with_drift(pulse(nudged * pulse.duration))
-        areas, shares = (pulse.duration * (before * left + after * right))[None], jnp.ones(1)
-        if self.spectrum is not None:
-            frequencies, densities = self.spectrum
-            areas = waves_at(frequencies, fractions * pulse.duration)[..., None] * areas
-            widths = jnp.pad(jnp.diff(frequencies), 1)
-            shares = jnp.tile(densities * (widths[:-1] + widths[1:]) / (4 * np.pi), 2)
-        states = states.reshape(*states.shape[:3], -1)
-        responses = self.error.responses(propagators, states, controls, areas)
-        return [(self.weight * (member_weights[:, None] * shares)[..., None, None], responses)]
-
-
-def _simpson_weights(intervals: int) -> Float[np.ndarray, "2 times 1"]:
-    """The weight of each node from the interval before it, and from the one after it."""
-    halves = np.resize([1, 2], intervals + 1) / (3 * intervals)
-    return np.stack([np.append(0, halves[1:]), np.append(halves[:-1], 0)])[..., None]
+        areas = pulse.duration * (before[:, None] * left + after[:, None] * right)
+        return self.error.terms(trajectory.controls, areas)
 
 
 def _read_spectrum(spectrum: tuple[RealLike, RealLike]) -> Float[Array, "2 frequencies"]:

@@ -1,12 +1,15 @@
 """Penalties on the pulse itself: its energy, its slopes and its duration."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._inputs import RealLike
-from ..pulses.pulse import divided
+from .._inputs import RealLike, promote, user_stacklevel
+from ..pulses.pulse import Pulse, divided, has_function
+from ..pulses.sampling import difference_quotients, resolving_samples
 from ..systems import System
 from .penalty import Penalty, Squares, Trajectory
 from .quadrature import knot_margin
@@ -39,14 +42,15 @@ class Energy(_OnControls):
     """
 
     def _squares(self, trajectory: Trajectory) -> list[Squares]:
-        pulse, (nodes, weights, _, _) = trajectory.pulse, trajectory.quadrature
+        pulse, (nodes, weights, *_) = trajectory.pulse, trajectory.quadrature
         return [(pulse.duration * weights[:, None] * self.weight, pulse(nodes * pulse.duration))]
 
 
 class Slew(_OnControls):
     """The roughness of the pulse, `sum_j weight_j integral (du_j/dt)^2 dt`.
 
-    A jump within the pulse counts as a ramp over the mean time between knots, such as one slot.
+    A jump within the pulse counts as a ramp over the mean time between the knots at which its
+    control may jump, such as one slot. A `Function` must list its jumps as `breakpoints`.
 
     Args:
         weight: The factor of the integral, as one number or one for each control.
@@ -63,18 +67,30 @@ class Slew(_OnControls):
     """
 
     def _squares(self, trajectory: Trajectory) -> list[Squares]:
-        pulse, (nodes, weights, knots, counted) = trajectory.pulse, trajectory.quadrature
+        pulse, (nodes, weights, knots, counted, pieces) = trajectory.pulse, trajectory.quadrature
 
         def at(fractions: Array) -> Array:
             return pulse(fractions * pulse.duration)
 
         _, slopes = jax.jvp(at, (nodes,), (jnp.ones_like(nodes),))
         before, after = at(knots + np.array([[-0.5], [0.5]]) * knot_margin())
-        scale, pieces = divided(self.weight, pulse.duration), counted.sum() + 1
+        scale = divided(self.weight, pulse.duration)
         return [
             (scale * weights[:, None], slopes),
             (scale * pieces * counted[:, None], after - before),
         ]
+
+    def _warn_of_blind_spots(self, pulse: Pulse) -> None:
+        if not has_function(pulse):
+            return
+        times = promote(resolving_samples(pulse)[0])
+        slopes = np.abs(jax.jvp(pulse, (times,), (jnp.ones_like(times),))[1]).max(axis=0)
+        if np.any((difference_quotients(pulse, 1) > 2 * slopes) & np.greater(self.weight, 0)):
+            warnings.warn(
+                "A function in `pulse` jumps at a time that is not among its `breakpoints`, so "
+                "`Slew` leaves that jump out. List the time there.",
+                stacklevel=user_stacklevel(),
+            )
 
 
 class Duration(Penalty):

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 from .. import engines
 from .._compiling import compiled_lightly, has_few_entries
 from .._inputs import AnyArray, is_traced, namespace
+from ..engines.series import longest_step
 from ..operators import Equation, Sparse
 from ..operators.equation import Scales
 from ..schemes import Cayley6
@@ -41,7 +42,7 @@ _LARGEST_SPARSE = 4096
 
 
 class Extent(NamedTuple):
-    """How large a system's operators are. For an ensemble, it holds the largest of any member."""
+    """How large a system's operators are. An ensemble's arrays have a leading axis of members."""
 
     scales: Scales
     entries: Array  # about the products that a term of the series takes for each ket
@@ -54,7 +55,7 @@ def series_for(system: System, is_constant: bool) -> Taylor | None:
         may_be_stiff = is_traced(system) or member.controlled_jumps is not None
         if not may_be_stiff:
             turning, damping = extent_of(system).scales
-            may_be_stiff = damping[0] > _STIFF_DECAY * turning[0]
+            may_be_stiff = np.any(damping[..., 0] > _STIFF_DECAY * turning[..., 0])
         return _taylor(is_constant, Radau if may_be_stiff else None)
     if not isinstance(member, Generator):
         return None
@@ -93,7 +94,7 @@ def extent_of(system: System) -> Extent:
 @compiled_lightly(has_few_entries, jax.jit)
 def _extent(system: System) -> Extent:
     if isinstance(system, Ensemble):
-        return jax.tree.map(lambda each: each.max(axis=0), jax.vmap(_extent)(system.members))
+        return jax.vmap(_extent)(system.members)
     equation = _equation(system)
     counts = [jnp.count_nonzero(array) for array in jax.tree.leaves(equation)]
     if equation.jumps is None:  # the steps take the mean energy out
@@ -101,20 +102,33 @@ def _extent(system: System) -> Extent:
     return Extent(equation.scales(), 2 * jnp.array(counts).sum() + 8 * system.size)
 
 
-def is_stiff(scheme: Taylor, scales: Scales, areas: AnyArray) -> Bool[AnyArray, ""]:
-    """Whether the fallback costs less than the series on steps with these integrals of weights."""
-    turning, damping = ((abs(areas) * scale).sum(axis=1) for scale in scales)
+def is_stiff(
+    scheme: Taylor, scales: Scales, areas: AnyArray, shares: AnyArray, levels: int
+) -> Bool[AnyArray, "*members"]:
+    """Whether each member takes the fallback, because the series would cost far more.
+
+    The series is exact where the fallback is not, so it keeps whatever it can do cheaply.
+
+    Args:
+        scheme: the series, with its fallback.
+        scales: those of the system's `Extent`.
+        areas: the integral of each weight over each step.
+        shares: each step's share of the whole span.
+        levels: the size of the system.
+    """
+    turning, damping = ((abs(areas) * scale[..., None, :]).sum(axis=-1) for scale in scales)
     if isinstance(scheme.fallback, Radau):
-        return (damping > _STIFF_DECAY * namespace(turning).maximum(turning, 1)).any()
-    return (turning + damping > _STIFF_GENERATOR).any()
+        return (damping > _STIFF_DECAY * namespace(turning).maximum(turning, 1)).any(axis=-1)
+    cheap = (shares * _CHEAP_GENERATOR / levels).clip(_STIFF_GENERATOR, longest_step() / 2)
+    return (turning + damping > cheap).any(axis=-1)
 
 
-def is_worth_forcing(system: System, total: float) -> bool:
+def is_worth_forcing(system: System, totals: np.ndarray) -> Bool[np.ndarray, "*members"]:
     """Whether to take steps so short that the series takes them, over so many radians in all.
 
     Cayley factors need not follow the levels that stay empty, so they win on a large grid.
     """
-    return isinstance(member_of(system), Lindbladian) or total * system.size <= _CHEAP_GENERATOR
+    return system.is_open | (totals * system.size <= _CHEAP_GENERATOR)
 
 
 def by_series(

@@ -3,12 +3,12 @@
 import copy
 import functools
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .. import engines
 from .._compiling import compiled_lightly
@@ -20,12 +20,14 @@ from .._inputs import (
 )
 from ..engines.effort import seconds_by_factors, seconds_by_series, seconds_by_splitting
 from ..engines.series import largest_in_batch, longest_step
+from ..engines.sharding import typed_alike
 from ..pulses import PiecewiseConstant, Pulse
 from ..schemes import Cayley6, CommutatorFree, Quadrature, Scheme, Split
 from ..schemes.decaying import Radau, Taylor
 from ..schemes.named import ConstantStep
 from ..schemes.scheme import Integrator
 from ..systems import Ensemble, Hamiltonian, System
+from ..systems.members import closed_part
 from ..systems.system import with_drift
 from . import by_series as series
 from .by_factors import by_factors, by_table, frame_of, generators_for
@@ -39,7 +41,7 @@ from .sampling import (
     vectorised,
     with_rates_checked,
 )
-from .time_grid import TimeGrid, legendre_moments, margin_of, quadrature_nodes
+from .time_grid import TimeGrid, legendre_moments, make_grid, quadrature_nodes
 
 # What takes the steps of each kind of scheme. Any other is a product of factors.
 _WAYS = {Taylor: series.by_series, Radau: series.by_collocation, Split: by_splitting}
@@ -85,6 +87,7 @@ class DrivenFlow(Flow):
             unitary = system.is_unitary and isinstance(self.scheme, CommutatorFree)
             self.method = engines.choose_method(engine, adjoint, layout if unitary else None)
         self.is_iterative = self._solver is not None and not engines.is_direct(layout)
+        self.dims = closed_part(system).dims
         self.watched, self.may_grow = system.space is not None, system.may_grow
         self._pulse, self.is_function = vectorised(pulse, system), callable(pulse)
         self.knots, self._arrays = np.empty(0), arrays_of(self._pulse)
@@ -101,7 +104,7 @@ class DrivenFlow(Flow):
             assert isinstance(self.scheme, Scheme)  # as the kernel takes no other
             with np.errstate(all="ignore"):
                 self._frame = frame_of(system.generators(), self.initial, self.scheme, True)
-        self._mean_weights: np.ndarray | None = None
+        self._glances: np.ndarray | None = None
 
     def under(self, pulse: Pulse) -> Self:
         """The same concrete flow under a pulse that differs in its numbers, for given grids."""
@@ -113,7 +116,9 @@ class DrivenFlow(Flow):
 
     def advance(self, grid: TimeGrid, state: Any, quadrature: Quadrature) -> Passage:
         nodes, scheme = quadrature_nodes(grid, quadrature), self.scheme
-        samples = with_rates_checked(self.system, self._sample(nodes), nodes)
+        samples = with_rates_checked(
+            self.system, self._sample(nodes), nodes, lambda: self._glance_over(grid.ends)
+        )
         moments = legendre_moments(grid.edges, with_drift(samples), quadrature, scheme.moment_count)
         if self.in_numpy:
             assert isinstance(scheme, CommutatorFree)  # as the kernel takes no other
@@ -123,11 +128,11 @@ class DrivenFlow(Flow):
             return _advance(self.system, *given, scheme, self.method)
         if scheme.fallback is None:
             return _advance(series.without_idle_jumps(self.system), *given, scheme, self.method)
-        if is_traced(self.system, moments):
-            return _advance_either(self.system, *given, scheme, self.method)
-        stiff = bool(series.is_stiff(scheme, self._extent.scales, np.asarray(moments)[:, 0]))
-        passage = _advance_one_way(stiff, self.system, *given, scheme, self.method)
-        return passage._replace(fell_back=np.full(len(moments), stiff))
+        if not is_traced(self.system, moments):
+            stiff = self._is_stiff(np.asarray(moments)[:, 0], _shares(grid))
+            if stiff.all() or not stiff.any():  # which spares compiling the other way
+                return _advance_one_way(bool(stiff.any()), self.system, *given, scheme, self.method)
+        return _advance_either(self.system, *given, scheme, self.method)
 
     def unpack(self, states: Any) -> Any:
         if not isinstance(self.system, Ensemble):
@@ -142,27 +147,27 @@ class DrivenFlow(Flow):
         scheme, engine, columns = self.scheme, self.method.engine, self._columns
         if isinstance(scheme, Split):
             return self._copies * seconds_by_splitting(scheme._stages, self.system.size, columns)
-        if isinstance(scheme, Taylor):
-            areas = self._areas(grid.edges) / grid.size
-            if scheme.fallback is None or not series.is_stiff(scheme, self._extent.scales, areas):
-                angle = float((areas @ np.add(*self._extent.scales))[0])
-                kets = len(self.initial) // self.system.size * columns
-                return self._copies * seconds_by_series(
-                    angle, int(self._extent.entries), self.system.size, kets, engine
-                )
-            scheme, engine = scheme.fallback, "scan"
-        return self._copies * seconds_by_factors(scheme, self._layout, columns, engine)
+        if not isinstance(scheme, Taylor):
+            return self._copies * seconds_by_factors(scheme, self._layout, columns, engine)
+        areas, (scales, entries) = self._areas(grid.ends) / grid.size, self._extent
+        stiff, seconds = self._is_stiff(areas, np.array([1 / grid.size])), 0.0
+        if not stiff.all():
+            angle = np.max(np.add(*scales) @ areas[0], where=~stiff, initial=0)
+            kets = len(self.initial) // self.system.size * columns
+            seconds += seconds_by_series(angle, int(entries.max()), self.system.size, kets, engine)
+        if scheme.fallback is not None and stiff.any():
+            seconds += seconds_by_factors(scheme.fallback, self._layout, columns, "scan")
+        return self._copies * seconds
 
     def burden(self, times: np.ndarray) -> Burden:
         if not isinstance(self.scheme, Taylor):
             return Burden()
-        areas, scales = self._areas(times), self._extent.scales
-        turning, damping = (float((areas @ scale)[0]) for scale in scales)
-        is_radau = isinstance(self.scheme.fallback, Radau)
-        if is_radau and series.is_stiff(self.scheme, scales, areas / max(len(times), 8)):
-            return Burden()
-        worthwhile = series.is_worth_forcing(self.system, turning + damping)
-        return Burden(turning, damping) if worthwhile else Burden()
+        areas, share = self._areas(times), np.array([1 / max(len(times), 8)])
+        turning, damping = (scale @ areas[0] for scale in self._extent.scales)
+        forced = series.is_worth_forcing(self.system, turning + damping)
+        if isinstance(self.scheme.fallback, Radau):
+            forced = forced & ~self._is_stiff(share * areas, share)
+        return Burden(*(float(np.max(each * forced)) for each in (turning, damping)))
 
     @property
     def too_long(self) -> str | None:
@@ -199,15 +204,24 @@ class DrivenFlow(Flow):
     def _compiled(self) -> Callable[..., Array]:
         return compiled_sampler(self._pulse, self.batch_size(1))
 
-    def _areas(self, times: AnyArray) -> Float[np.ndarray, "1 controls+1"]:
-        """About the integrals of the weights' sizes. Their means are those of the first call."""
-        start, end = float(times[0]), float(times[-1])
-        if self._mean_weights is None:
-            edges = np.linspace(start, end, _GLANCES + 1)
-            grid = TimeGrid(edges, np.array([_GLANCES]), margin_of(edges))
+    def _glance_over(self, times: AnyArray) -> Float[np.ndarray, "samples controls"]:
+        """The sizes of the amplitudes here and there, between the times of the first call."""
+        if self._glances is None:
+            grid = make_grid(np.asarray(times)[[0, -1]], np.empty(0), _GLANCES)
             samples = np.asarray(self._sample(quadrature_nodes(grid, self.scheme.quadrature)))
-            self._mean_weights = np.append(1, np.abs(samples).mean(axis=(0, 1)))
-        return (end - start) * np.nan_to_num(self._mean_weights, posinf=0)[None]
+            self._glances = np.abs(np.concatenate(samples))
+        return self._glances
+
+    def _areas(self, times: AnyArray) -> Float[np.ndarray, "1 controls+1"]:
+        """About the integrals of the weights' sizes."""
+        means = np.append(1, self._glance_over(times).mean(axis=0))
+        return float(times[-1] - times[0]) * np.nan_to_num(means, posinf=0)[None]
+
+    def _is_stiff(self, areas: np.ndarray, shares: AnyArray) -> Bool[np.ndarray, "*members"]:
+        """Whether each member leaves such steps to the fallback of the series."""
+        scheme, scales = cast(Taylor, self.scheme), self._extent.scales
+        stiff = series.is_stiff(scheme, scales, areas, shares, self.system.size)
+        return np.asarray(stiff) & (scheme.fallback is not None)
 
     @functools.cached_property
     def _extent(self) -> series.Extent:
@@ -264,12 +278,9 @@ def _advance(
     method: engines.Method,
 ) -> Passage:
     if isinstance(system, Ensemble):
-
-        def advance(member: System, initial: Array, state: Array, *shared: Any) -> Passage:
-            moments, grid = shared
-            return _advance(member, initial, state, moments, grid, scheme, method)
-
-        return advance_members(advance, system, initial, state, moments, grid)
+        return advance_members(
+            lambda *given: _advance(*given, scheme, method), system, initial, state, moments, grid
+        )
     if len(state) > 64:  # XLA would spend seconds on folding operators that are constants
         system = jax.lax.optimization_barrier(system)
     way = _WAYS.get(type(scheme), by_factors)
@@ -280,7 +291,8 @@ def _advance_one_way(stiff: bool, system: System, *given: Any) -> Passage:
     """`_advance`, by the series or by its fallback."""
     initial, state, moments, grid, scheme, method = given
     scheme, method = (scheme.fallback, _SCAN) if stiff else (scheme, method)
-    return _advance(system, initial, state, moments, grid, scheme, method)
+    passage = _advance(system, initial, state, moments, grid, scheme, method)
+    return passage._replace(fell_back=np.full(len(moments), stiff))
 
 
 @functools.partial(jax.jit, static_argnames="method")
@@ -293,11 +305,29 @@ def _advance_either(
     scheme: Taylor,
     method: engines.Method,
 ) -> Passage:
-    """Chooses while the program runs. All the members of a batch go the same way."""
-    areas = jax.lax.stop_gradient(moments[:, 0])
-    stiff = largest_in_batch(series.is_stiff(scheme, series.extent_of(system).scales, areas))
-    given = system, initial, state, moments, grid, scheme, method
-    passage = jax.lax.cond(
-        stiff, lambda: _advance_one_way(True, *given), lambda: _advance_one_way(False, *given)
-    )
-    return passage._replace(fell_back=jnp.full(len(moments), stiff))
+    """Chooses while the program runs. Each member of a batch goes the way that it would alone."""
+    if isinstance(system, Ensemble):
+        advance = functools.partial(_advance_either, scheme=scheme, method=method)
+        return advance_members(advance, system, initial, state, moments, grid)
+    areas, scales = jax.lax.stop_gradient(moments[:, 0]), series.extent_of(system).scales
+    stiff = series.is_stiff(scheme, scales, areas, _shares(grid), system.size)
+
+    def if_chosen(way: bool) -> Passage:
+        """A way that no member takes is skipped. On it, the others have nothing to do."""
+        given = system, initial, state, jnp.where(stiff == way, moments, 0), grid, scheme, method
+
+        def take() -> Passage:
+            return typed_alike(jax.tree.map(jnp.asarray, _advance_one_way(way, *given)), stiff)
+
+        def skip() -> Passage:
+            blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(take))
+            return typed_alike(blank, given)
+
+        return jax.lax.cond(largest_in_batch(stiff == way), take, skip)
+
+    return jax.tree.map(functools.partial(jnp.where, stiff), if_chosen(True), if_chosen(False))
+
+
+def _shares(grid: TimeGrid) -> Float[AnyArray, " steps"]:
+    """Of the whole span."""
+    return (grid.edges[1:] - grid.edges[:-1]) / (grid.ends[1] - grid.ends[0]).clip(1e-37)

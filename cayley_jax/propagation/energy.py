@@ -38,17 +38,23 @@ def restore_mean(states: Array, phases: Float[Array, " steps"], stops: Any) -> A
     """Multiplies each state by `exp(i phase)` for every step before it."""
     if not jnp.iscomplexobj(states):
         return states
-    return states * library_of(phases).exp(1j * _sums_before(phases, stops))[:, None, None]
+    return states * _turns_before(phases, stops)[:, None, None]
 
 
-def _sums_before(terms: Float[Array, " steps"], stops: Any) -> Float[Array, " stops"]:
-    """As trees of sums, or with more digits, so that rounding does not build up along the steps."""
-    if isinstance(terms, np.ndarray):
-        sums = np.append(0, np.cumsum(terms, dtype=np.longdouble))[stops]
-        return (sums % (2 * np.arccos(np.longdouble(-1)))).astype(terms.dtype)
+def _turns_before(phases: Float[Array, " steps"], stops: Any) -> Inexact[Any, " stops"]:
+    """`exp(i sum(phases[:stop]))`, summed so that rounding does not build up along the steps."""
+    if isinstance(phases, np.ndarray):
+        # Adding and subtracting a large number leaves multiples of its last digit, whose sums are
+        # exact. What remains of each phase is so small that its sums need no care.
+        large = 4 * np.abs(phases).sum(dtype=float)
+        leading = (phases.astype(float) + large) - large
+        first, rest = (np.append(0, np.cumsum(part))[stops] for part in (leading, phases - leading))
+        return (np.exp(1j * first) * np.exp(1j * rest)).astype(np.result_type(phases, 1j))
     if len(stops) <= 2:  # spares dozens of small kernels, each to be compiled and launched
-        return jnp.where(jnp.arange(len(terms)) < stops[:, None], terms, 0).sum(axis=1)
-    return jnp.pad(jax.lax.associative_scan(jnp.add, terms), (1, 0))[stops]
+        sums = jnp.where(jnp.arange(len(phases)) < stops[:, None], phases, 0).sum(axis=1)
+    else:
+        sums = jnp.pad(jax.lax.associative_scan(jnp.add, phases), (1, 0))[stops]
+    return jnp.exp(1j * sums)
 
 
 def speeds(operators: Operator, initial: Array) -> Float[Array, " count"]:

@@ -15,6 +15,7 @@ from ..engines import Method
 from ..schemes import Quadrature
 from ..schemes.scheme import Integrator
 from ..systems.states import StateKind, Vectors
+from ..systems.subsystems import Dims
 from .time_grid import TimeGrid
 
 # Concrete grids run in chunks of one of these sizes, so memory does not grow with the steps,
@@ -65,6 +66,7 @@ class Flow(abc.ABC):
     declare: str  # how the user declares its breakpoints
     sample_size: int = 1  # the entries of its value, where they are many
     state_kind: StateKind = Vectors()
+    dims: Dims | None = None  # the sizes of its subsystems, if they are known
     in_numpy: bool = False  # whether only its kernel is compiled, so that a chunk has any size
     watched: bool = False  # whether its states may reach the edge of their basis
     is_iterative: bool = False  # whether its solves may fail to converge
@@ -130,7 +132,7 @@ class Flow(abc.ABC):
             for first in range(0, grid.size, stride):
                 edges = grid.edges[first : first + stride + 1]
                 wanted = stops[(stops > first) & (stops < first + len(edges))] - first
-                chunk = TimeGrid(edges, np.union1d(wanted, len(edges) - 1), grid.margin)
+                chunk = grid._replace(edges=edges, stops=np.union1d(wanted, len(edges) - 1))
                 if not self.in_numpy:
                     chunk = chunk.padded(size, _room_for(max(len(chunk.stops), least_room)))
                 passage = jax.device_get(self.advance(chunk, state, quadrature))

@@ -14,12 +14,22 @@ from .._compiling import compiled_as_now
 from .._inputs import is_concrete, promote, working_dtype
 from ..engines.effort import seconds_by_factors
 from ..operators import Dense
-from ..pulses.function import call_traced, read_breakpoints
+from ..pulses.function import call_traced, read_breakpoints, takes_more_than_time
 from ..schemes import Cayley6, Quadrature, Scheme, Split
 from ..systems.system import read_columns
 from .energy import bounds, jitter, restore_mean, speeds, take_out_mean
 from .flow import Flow, Passage, as_columns, read_scheme
 from .time_grid import TimeGrid, legendre_moments, quadrature_nodes
+
+
+def check_matrix_function(function: Any) -> None:
+    if not callable(function):
+        raise TypeError("`A` must be a function of t. For a constant, pass `lambda t: matrix`.")
+    if takes_more_than_time(function):
+        raise TypeError(
+            "`A` takes more arguments than t. It gives the matrix of `y' = A(t) y` and not the "
+            "slope, so pass `lambda t: matrix`."
+        )
 
 
 class GeneralFlow(Flow):
@@ -30,8 +40,6 @@ class GeneralFlow(Flow):
     def __init__(
         self, function: Any, y0: Any, breakpoints: Any, scheme: Any, adjoint: str, engine: str
     ):
-        if not callable(function):
-            raise TypeError("`A` must be a function of t. For a constant, pass `lambda t: matrix`.")
         self._matrices = jax.vmap(lambda t: promote(call_traced(function, t, "A")))
         probe = jax.make_jaxpr(self._matrices)(np.zeros(1))
         shape, dtype = probe.out_avals[0].shape[1:], probe.out_avals[0].dtype

@@ -17,18 +17,21 @@ from .._inputs import (
     is_traced,
     namespace,
     on_host,
-    required_arguments,
     spoil,
     working_dtype,
 )
 from ..pulses import Pulse
-from ..pulses.function import amplitudes_of
+from ..pulses.function import amplitudes_of, takes_more_than_time
 from ..pulses.pulse import count_controls, refuse_result
 from ..systems import Lindbladian, System
 from ..systems.members import member_of
 from ..systems.system import counted
 
 Sampler = Callable[[Any], Float[Array, "*times controls"]]
+
+# A curve through samples of a rate that touches zero dips below it, by about 2e-5 of its peak at 16
+# samples a period. A dip of up to this share is taken for that, and not for a mistake.
+_UNDERSHOOT = 1e-3
 
 
 def vectorised(pulse: Any, system: System) -> Sampler:
@@ -59,7 +62,7 @@ def _sampler(pulse: Any) -> Sampler:
             raise ValueError("`pulse` is a batch of pulses. Map over it with `jax.vmap`.")
         return pulse
     if callable(pulse):
-        if required_arguments(pulse) > 1 and not hasattr(pulse, "__wrapped__"):
+        if takes_more_than_time(pulse):
             raise TypeError(
                 "`pulse` takes more arguments than t. Bind the others, as in "
                 "`lambda t: f(t, args)`, or pass `pulses.Function(f, params, duration)`."
@@ -77,14 +80,22 @@ def _with_shape(values: Array, shape: tuple[int, ...]) -> Array:
     return values.reshape(*shape, values.shape[-1])
 
 
-def with_rates_checked(system: System, samples: AnyArray, nodes: Array) -> AnyArray:
-    """A negative rate would give states with negative probabilities."""
+def with_rates_checked(
+    system: System, samples: AnyArray, nodes: Array, elsewhere: Callable[[], np.ndarray]
+) -> AnyArray:
+    """A negative rate would give states with negative probabilities.
+
+    Concrete samples may be those of one chunk, so `elsewhere` gives some from the whole span.
+    """
     member = member_of(system)
     if not isinstance(member, Lindbladian) or member.controlled_jumps is None:
         return samples
     first = member.hamiltonian.control_count
     rates = on_host(samples)[..., first:]
-    negative = rates < -16 * epsilon() * abs(rates).max()
+    peaks = rates.max(axis=(0, 1), initial=0)
+    if not is_traced(samples):
+        peaks = np.maximum(peaks, elsewhere()[:, first:].max(axis=0))
+    negative = rates < -_UNDERSHOOT * peaks - 16 * epsilon() * abs(rates).max()
     if is_traced(samples):
         return spoil(jnp.asarray(samples), ~negative.any())
     if negative.any():

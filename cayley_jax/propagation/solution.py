@@ -13,8 +13,10 @@ from .._inputs import AnyArray, OperatorLike, epsilon, is_traced, spoil
 from ..operators import Matrix
 from ..operators.reading import is_hermitian, read_operator
 from ..pulses.pulse import converted
-from ..systems import Ensemble, Hamiltonian, Lindbladian, System
+from ..systems import Ensemble, System
+from ..systems.members import closed_part
 from ..systems.states import StateKind
+from ..systems.subsystems import Dims, common_dims, warn_of_other_dims
 from ..systems.system import with_drift
 from .backwards import Drive
 from .driven import check_system
@@ -51,6 +53,7 @@ class Solution(eqx.Module):
     _has_columns: bool = eqx.field(static=True)
     # False if a master equation began with a matrix that is not Hermitian, as for a correlation.
     _is_hermitian: bool = eqx.field(static=True, default=True)
+    _dims: Dims | None = eqx.field(static=True, default=None)
 
     def expect(self, operator: OperatorLike) -> Inexact[Array, "times *columns"]:
         """Computes an expectation value, `<y, A y>` or `tr(A rho)`, at each time.
@@ -66,6 +69,9 @@ class Solution(eqx.Module):
         Raises:
             ValueError: If the operator and the states differ in size.
 
+        Warns:
+            UserWarning: If the operator and the system have different `dims`.
+
         Examples:
             >>> qubit = cj.Hamiltonian([[0, 0.5], [0.5, 0]])
             >>> solution = cj.propagate(qubit, None, [1, 0], [0, np.pi / 3, np.pi])
@@ -73,6 +79,7 @@ class Solution(eqx.Module):
             [ 1.   0.5 -1. ]
         """
         matrix = read_operator(operator, "operator", hermitian=False, flat_is_diagonal=True)
+        warn_of_other_dims("`operator`", common_dims([operator]), "the system", self._dims)
         hermitian = not is_traced(matrix) and bool(
             is_hermitian(matrix.map(np.asarray), matrix.dtype)
         )
@@ -83,6 +90,10 @@ class Solution(eqx.Module):
     def energy(self, system: System, pulse: Drive = None) -> Inexact[Array, "times *columns"]:
         """Computes the expectation value of the Hamiltonian H(t) at each time.
 
+        Jumps and their rates add nothing. Of a Hamiltonian with loss, as absorbing edges and
+        `Generator.from_hamiltonian` make it, the Hermitian part counts, and the states are not
+        normalised first.
+
         Args:
             system: The system that was propagated, or another of its size.
             pulse: The pulse, as `propagate` takes it. Without it, the energy is that of the drift.
@@ -92,7 +103,7 @@ class Solution(eqx.Module):
             `expect` are.
 
         Raises:
-            TypeError: If `system` is a `Generator`, which has no energy.
+            TypeError: If `system` is a real `Generator`, which has no energy.
             ValueError: If the system does not fit the states or the pulse.
 
         Examples:
@@ -102,17 +113,17 @@ class Solution(eqx.Module):
             [1. 1. 1.]
         """
         check_system(system)
+        closed = closed_part(system)
+        warn_of_other_dims("`system`", closed.dims, "the propagated one", self._dims)
         amplitudes = jnp.zeros((len(self.times), system.control_count))
         if pulse is not None:
             amplitudes = vectorised(converted(pulse), system)(self.times)
-        amplitudes = with_drift(amplitudes)
+        weights = with_drift(amplitudes[:, : closed.control_count])  # the rest are rates
 
         def of_member(member: System, states: Array) -> Array:
-            hamiltonian = member.hamiltonian if isinstance(member, Lindbladian) else member
-            if not isinstance(hamiltonian, Hamiltonian):
-                raise TypeError("`system` has no energy, being a `Generator`. Use `expect`.")
-            terms = hamiltonian.operators().each(lambda h: self._expect(h, states, "system", True))
-            return jnp.einsum("tj,jt...->t...", amplitudes, terms, precision="highest")
+            operators = closed_part(member).energies()
+            terms = operators.each(lambda h: self._expect(h, states, "system", True))
+            return jnp.einsum("tj,jt...->t...", weights, terms, precision="highest")
 
         if isinstance(system, Ensemble):
             return jax.vmap(of_member)(system.members, self.states)

@@ -9,7 +9,17 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from .._inputs import RealLike, StateLike, as_count, epsilon, is_traced, promote, user_stacklevel
+from .._inputs import (
+    RealLike,
+    StateLike,
+    as_count,
+    check_nesting,
+    epsilon,
+    is_traced,
+    promote,
+    user_stacklevel,
+)
+from .._memory import require_memory
 from .._progress import waiting
 from ..engines.sharding import typed_alike
 from ..lie.singular import report_singular
@@ -30,11 +40,12 @@ from .backwards import (
 )
 from .driven import DrivenFlow, check_system
 from .edges import check_edges
+from .error_control.blind_spots import shortfall
 from .error_control.estimate import estimate_on
 from .error_control.search import MAX_STEPS, Search, default_tolerance, read_tolerance
 from .error_control.survey import Survey, require_finite, surveys
 from .flow import Flow, Passage
-from .general import GeneralFlow
+from .general import GeneralFlow, check_matrix_function
 from .sampling import vectorised
 from .solution import Solution, are_hermitian
 from .time_grid import (
@@ -43,6 +54,7 @@ from .time_grid import (
     make_grid,
     margin_of,
     quadrature_nodes,
+    read_steps,
     read_times,
 )
 
@@ -117,6 +129,7 @@ def propagate(
 
     Warns:
         EdgeWarning: If the state reaches the edge of a grid or of a truncated basis.
+        UserWarning: If the given `steps` are too long for the solver of stiff steps.
 
     Examples:
         >>> X = np.array([[0, 1], [1, 0]])
@@ -126,6 +139,7 @@ def propagate(
         >>> print(np.round(abs(solution.states[:, 1]) ** 2, 6))  # sin(t / 2)^2
         [0.  0.5 1. ]
     """
+    check_nesting(y0, "y0")
     times, pulse = read_times(times), converted(pulse)
     _warn_if_before_pulse(pulse, times)
 
@@ -175,7 +189,7 @@ def integrate(
         A: A `jax.numpy` function of t that returns a square matrix.
         y0: The state at the first time, of shape `(n,)`, or several as `(n, columns)`.
         times: A final time T, which means `[0, T]`, or an array of times that increase or decrease.
-        scheme: The way to take a step, from `schemes`. The default is `Cayley6()`.
+        scheme: The way to take a step, from `schemes`, but not `Split`. The default is `Cayley6()`.
         steps: The number of equal steps. It is required under `jit`, `vmap` and `grad`.
         tol: The 2-norm error that no column of any state may exceed, if `steps` is not given. The
             default is 1e-8, or 1e-4 in single precision.
@@ -203,6 +217,7 @@ def integrate(
         [0.7071 0.7071]
     """
     times = read_times(times)
+    check_matrix_function(A)
 
     def solve(function: Callable[[Array], ArrayLike], knots: RealLike, times: Array) -> Solution:
         flow = GeneralFlow(function, y0, knots, scheme, adjoint, engine)
@@ -210,7 +225,7 @@ def integrate(
         with waiting("integrate" if progress else None):
             return _solve(flow, times, steps, tol, estimate_error, max_steps, _SINGULAR)[0]
 
-    if not (runs_backwards(times) and callable(A)):
+    if not runs_backwards(times):
         return solve(A, breakpoints, times)
     knots = counted_back(read_breakpoints(breakpoints), 0.0)
     with explaining(0.0):
@@ -257,6 +272,11 @@ def _solve(
     """`failure` explains states that are not finite, where valid input can lead to those."""
     max_steps = as_count(max_steps, "max_steps")
     flow.traced |= is_traced(times)
+    require_memory(
+        2 * len(times) * flow.initial.size,  # as they are found, and as they are returned
+        f"The states at {len(times)} `times`",
+        "Ask for fewer times or fewer columns of `y0`, or propagate the span in parts.",
+    )
     if steps is None:
         if flow.traced:
             raise TypeError(
@@ -271,7 +291,7 @@ def _solve(
             raise ValueError(
                 "Pass `steps` or `tol`, not both. To check given steps, add `estimate_error=True`."
             )
-        steps = equivalent_steps(times, flow.knots, as_count(steps, "steps"))
+        steps = equivalent_steps(times, flow.knots, read_steps(steps))
         run, error = _take_steps(flow, times, steps, estimate_error)
         # In a batch, an infinite estimate marks the member, and spares the others.
         if failure is not None and not (flow.traced and estimate_error):
@@ -286,6 +306,7 @@ def _solve(
         _kind=flow.state_kind,
         _has_columns=flow.state_kind.has_columns(flow.y0),
         _is_hermitian=_starts_hermitian(flow),
+        _dims=flow.dims,
     )
     return solution, run
 
@@ -299,7 +320,20 @@ def _take_steps(flow: Flow, times: Array, steps: int, with_error: bool) -> tuple
         run, error = flow.traverse(grid), None
     if not flow.traced and not np.isfinite(run.states).all():
         _blame_inputs(flow, grid)
+    elif not (flow.traced or with_error):
+        _warn_of_long_stiff_steps(flow, run)
     return run, error
+
+
+def _warn_of_long_stiff_steps(flow: Flow, run: Passage) -> None:
+    """The series takes steps of any length, so its fallback must not fail on them in silence."""
+    if np.any(run.fell_back) and (factor := float(shortfall(flow.scheme, run))) > 1:
+        warnings.warn(
+            f"These `steps` are too stiff for the series, and up to {factor:.0e} times too long "
+            "for the method that stands in. Unless the fastest levels stay empty, the states are "
+            "wrong. Let `tol` choose the steps.",
+            stacklevel=user_stacklevel(),
+        )
 
 
 def _survey(flow: Flow, times: Array, steps: int) -> Survey:

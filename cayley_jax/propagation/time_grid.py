@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, Inexact, Int
 from .._compiling import compiled_unless_numpy
 from .._inputs import (
     AnyArray,
+    as_count,
     as_real,
     clip,
     epsilon,
@@ -26,14 +27,18 @@ from .._inputs import (
     stacked,
     without_explicit_axes,
 )
+from .._memory import require_memory
 from ..schemes import Quadrature
 from ..schemes.quadratures import combine
+
+_ENTRIES_PER_STEP = 6  # making a grid takes a dozen real arrays of its length
 
 
 class TimeGrid(NamedTuple):
     edges: Float[np.ndarray | Array, " steps+1"]
     stops: Int[np.ndarray | Array, " outputs"]  # the number of steps before each output
     margin: Any  # see `margin_of`
+    ends: Float[np.ndarray | Array, "2"]  # of the whole grid, of which this may be one chunk
 
     @property
     def size(self) -> int:
@@ -43,13 +48,13 @@ class TimeGrid(NamedTuple):
         starts, ends = self.edges[:-1], self.edges[1:]
         xp = namespace(self.edges)
         halves = xp.stack([starts, (starts + ends) / 2], axis=1).ravel()
-        return TimeGrid(xp.concatenate([halves, ends[-1:]]), 2 * self.stops, self.margin)
+        return self._replace(edges=xp.concatenate([halves, ends[-1:]]), stops=2 * self.stops)
 
     def padded(self, steps: int, outputs: int) -> "TimeGrid":
         """The same concrete grid in larger arrays, so that it can share a compiled program."""
         edges = np.pad(self.edges, (0, steps - self.size), mode="edge")
         stops = np.pad(self.stops, (0, outputs - len(self.stops)), mode="edge")
-        return TimeGrid(edges, stops, self.margin)
+        return self._replace(edges=edges, stops=stops)
 
 
 @compiled_unless_numpy
@@ -95,6 +100,16 @@ def read_times(times: Any) -> Float[Array, " outputs"]:
     return given if given.ndim else promote(array)
 
 
+def read_steps(steps: Any) -> int:
+    count = as_count(steps, "steps")
+    require_memory(
+        _ENTRIES_PER_STEP * count,
+        f"The time grid of `steps={count}`",
+        "Take fewer steps, or propagate the span in parts.",
+    )
+    return count
+
+
 def margin_of(times: Any) -> Any:
     """Times closer than this may differ by rounding alone."""
     if is_traced(times):
@@ -120,7 +135,8 @@ def _make_grid(times: Any, knots: Any, steps: int) -> TimeGrid:
     order = xp.argsort(sort_keys, stable=True)
     edges = xp.concatenate([times, xp.where(kept, inner, times[-1])])[order]
     stops = xp.argsort(order)[: len(times)]  # the places that the outputs went to
-    return TimeGrid(edges if xp is jnp else edges[: stops[-1] + 1], stops, margin)
+    used = edges if xp is jnp else edges[: stops[-1] + 1]
+    return TimeGrid(used, stops, margin, xp.stack([times[0], times[-1]]))
 
 
 def _inner_edges(times: Any, knots: Any, steps: int) -> tuple[Any, Any, Any]:

@@ -15,8 +15,15 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
 
 def quadrature_over(pulse: Pulse, panels: int) -> tuple[Float[Any, " times"], Float[Any, " times"]]:
     """Times and weights, from a Gauss rule on equal panels that are cut again at the knots."""
+    return gauss_rule(panel_edges(pulse, panels))
+
+
+def panel_edges(pulse: Pulse, panels: int) -> Float[Any, " edges"]:
     knots, duration = pulse.knots(), on_host(pulse.duration)
     xp = namespace(knots, duration)
-    edges = xp.sort(xp.hstack([knots.clip(0, duration), duration * np.linspace(0, 1, panels + 1)]))
-    halves = xp.diff(edges)[:, None] / 2
+    return xp.sort(xp.hstack([knots.clip(0, duration), duration * np.linspace(0, 1, panels + 1)]))
+
+
+def gauss_rule(edges: Float[Any, " edges"]) -> tuple[Float[Any, " times"], Float[Any, " times"]]:
+    halves = namespace(edges).diff(edges)[:, None] / 2
     return (edges[:-1, None] + halves * (1 + _NODES)).ravel(), (halves * _WEIGHTS).ravel()

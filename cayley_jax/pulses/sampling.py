@@ -7,11 +7,15 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from .._inputs import is_traced, user_stacklevel
+from .._inputs import epsilon, is_traced, user_stacklevel
+from .._memory import require_memory
 from .pulse import Pulse, read_pulse
 
 _LEAST, _MOST = 2**12, 2**20
 _PER_HALF_WAVE = 16
+_ENTRIES_PER_HALF_WAVE = 1024  # `Limits` are checked at 288 times in each, with two derivatives
+# With more, a second difference in single precision would be all rounding.
+_DIFFERENCES = 2**13
 
 
 def read_concrete_pulse(pulse: Any) -> Pulse:
@@ -24,10 +28,36 @@ def read_concrete_pulse(pulse: Any) -> Pulse:
     return pulse
 
 
+def require_room_to_sample(pulse: Pulse) -> None:
+    if not (pulse.half_waves is None or is_traced(pulse.half_waves)):
+        require_memory(
+            _ENTRIES_PER_HALF_WAVE * pulse.half_waves,
+            f"Sampling `pulse`, which oscillates {pulse.half_waves / 2:.0e} times,",
+            "Check the unit of its carriers and filters, or go to a rotating frame.",
+        )
+
+
+def difference_quotients(pulse: Pulse, order: int) -> Float[np.ndarray, " controls"]:
+    """The largest of that order between the knots, less what rounding could have added.
+
+    They are never above the largest derivative, unless a user's function has a jump or a corner
+    that is not among its breakpoints, which differentiating it would miss.
+    """
+    times, width = np.linspace(0, float(pulse.duration), _DIFFERENCES + 1, retstep=True)
+    values, knots = np.asarray(pulse(times), float), np.sort(np.asarray(pulse.knots(), float))
+    margin = 8 * epsilon() * times[-1]
+    first, last = times[:-order] - margin, times[order:] + margin
+    is_smooth = np.searchsorted(knots, first) == np.searchsorted(knots, last)
+    sizes = abs(values).max(axis=0) + _DIFFERENCES * abs(np.diff(values, axis=0)).max(axis=0)
+    largest = abs(np.diff(values, order, axis=0))[is_smooth].max(axis=0, initial=0)
+    return np.maximum(largest - 32 * epsilon() * sizes, 0) / width**order
+
+
 def resolving_samples(
     pulse: Pulse,
 ) -> tuple[Float[np.ndarray, " samples"], Float[np.ndarray, "samples controls"]]:
     """The middles of equal intervals that fill the duration, and the amplitudes there."""
+    require_room_to_sample(pulse)
     duration, waves = float(pulse.duration), pulse.half_waves
     if waves is not None:
         count = waves * max(_PER_HALF_WAVE, math.ceil(_LEAST / waves))

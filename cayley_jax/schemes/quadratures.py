@@ -107,14 +107,14 @@ def gauss(points: int) -> Quadrature:
         A `Quadrature` of order `2 * points`.
 
     Raises:
-        ValueError: If `points` is below 1.
+        ValueError: If `points` is below 1 or above 1024.
 
     Examples:
         >>> rule = cj.schemes.gauss(3)
         >>> print(rule.order, np.round(rule.nodes, 4))  # 1/2 and 1/2 -+ sqrt(15) / 10
         6 [0.1127 0.5    0.8873]
     """
-    x, b = legendre.leggauss(as_count(points, "points"))
+    x, b = legendre.leggauss(as_count(points, "points", most=1024))  # it takes points^3
     return Quadrature((x + 1) / 2, b / 2)
 
 

@@ -156,7 +156,7 @@ def pade_poles(degree: int) -> tuple[complex, ...]:
         As many poles as the degree, for `CommutatorFree`.
 
     Raises:
-        ValueError: If `degree` is below 1.
+        ValueError: If `degree` is below 1 or above 128.
 
     Examples:
         >>> cj.schemes.pade_poles(1)
@@ -165,7 +165,7 @@ def pade_poles(degree: int) -> tuple[complex, ...]:
         >>> print(f"{np.prod(factors).real:.5f}")  # exp(1)
         2.71828
     """
-    d = as_count(degree, "degree")
+    d = as_count(degree, "degree", most=128)  # beyond which the coefficients underflow
     # The denominator is prod(1 - c z), so its coefficients, reversed, have the poles as roots.
     denominator = [(-1) ** k * math.comb(d, k) / math.perm(2 * d, k) for k in range(d + 1)]
     poles = np.roots(denominator)

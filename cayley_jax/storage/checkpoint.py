@@ -2,6 +2,7 @@
 
 import os
 import time
+import warnings
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from .._inputs import is_random_key, user_stacklevel
 from . import archive
 from .fingerprint import behave_alike
 
@@ -17,7 +19,7 @@ from .fingerprint import behave_alike
 PAUSE, PAUSE_FACTOR = 1.0, 20
 # Counts the sets of defaults that searches have had. Version 0.1.0 had the first.
 DEFAULTS = 2
-_ADDED_LEAVES = 5  # at the end of a state, since version 0.1.0; they keep their blank values
+_ADDED_LEAVES = 6  # at the end of a state, since version 0.1.0; if missing they stay blank
 
 
 class Identity(NamedTuple):
@@ -37,23 +39,26 @@ class Checkpoint:
         # A search keeps the defaults with which it began. Version 0.1.0 did not name its own.
         self.defaults = self._found[0].get("defaults", 1) if self._found else DEFAULTS
         self.states: list[PyTree] = []
+        self.is_of_earlier_version = self._has_warned = False
 
     def open(self, identity: Identity, blanks: list[PyTree], writes: bool) -> None:
         """Reads the states, whose shapes the `blanks` give."""
         self._identity, self._writes, self.states = identity, writes, [None] * len(blanks)
         if self._found is None:
-            return self.save()  # so that a path that cannot be written fails before the work
+            return self._write()  # so that a path that cannot be written fails before the work
         manifest, arrays = self._found
         with archive.decoding(self._path):
             self._require_same_problem(manifest["digests"], arrays)
             for start, blank in enumerate(blanks):
-                if f"start.{start}.0" in arrays:
-                    leaves, layout = jax.tree.flatten(blank)
-                    kept = len(leaves) - (_ADDED_LEAVES if "defaults" not in manifest else 0)
-                    leaves[:kept] = (
-                        _like(leaves[k], arrays[f"start.{start}.{k}"]) for k in range(kept)
-                    )
-                    self.states[start] = jax.tree.unflatten(layout, leaves)
+                if f"start.{start}.0" not in arrays:
+                    continue
+                leaves, layout = jax.tree.flatten(blank)
+                for k, leaf in enumerate(leaves):
+                    if f"start.{start}.{k}" in arrays or k < len(leaves) - _ADDED_LEAVES:
+                        leaves[k] = _like(leaf, arrays[f"start.{start}.{k}"])
+                    else:
+                        self.is_of_earlier_version = True
+                self.states[start] = jax.tree.unflatten(layout, leaves)
 
     def note(self, start: int, state: PyTree) -> None:
         """Takes a start's new state, and saves if it is the first or a save is due."""
@@ -62,12 +67,27 @@ class Checkpoint:
             self.save()
 
     def save(self) -> None:
+        """A full disk must not end the search, which may still be saved later."""
+        began = time.monotonic()
+        try:
+            self._write()
+        except OSError as error:
+            if not self._has_warned:
+                warnings.warn(
+                    f"`checkpoint` could not be written, so it holds an earlier state. The search "
+                    f"goes on, and keeps trying. {error}",
+                    stacklevel=user_stacklevel(),
+                )
+            self._has_warned = True
+        self._next_save = began + max(PAUSE, PAUSE_FACTOR * (time.monotonic() - began))
+
+    def _write(self) -> None:
         if not self._writes:
             return
-        began, arrays = time.monotonic(), dict(self._identity.probes)
+        arrays = dict(self._identity.probes)
         for start, state in enumerate(self.states):
             for k, leaf in enumerate(jax.tree.leaves(state)):
-                kept = jax.random.key_data(leaf) if _is_key(leaf) else leaf
+                kept = jax.random.key_data(leaf) if is_random_key(leaf) else leaf
                 arrays[f"start.{start}.{k}"] = np.asarray(kept)
         archive.write(
             self._path,
@@ -75,7 +95,6 @@ class Checkpoint:
             {"digests": self._identity.digests, "defaults": self.defaults},
             arrays,
         )
-        self._next_save = began + max(PAUSE, PAUSE_FACTOR * (time.monotonic() - began))
 
     def _require_same_problem(self, digests: dict[str, str], arrays: dict[str, np.ndarray]) -> None:
         own = self._identity.digests
@@ -104,12 +123,8 @@ def _read_path(path: object) -> Path:
 
 def _like(blank: PyTree, saved: np.ndarray) -> PyTree:
     """A saved array as a leaf of the blank's type."""
-    if _is_key(blank):
+    if is_random_key(blank):
         return jax.random.wrap_key_data(jnp.asarray(saved), impl=jax.random.key_impl(blank))
     if isinstance(blank, jax.Array):
         return jnp.asarray(saved.reshape(blank.shape), blank.dtype)
     return saved if isinstance(blank, np.ndarray) else type(blank)(saved)
-
-
-def _is_key(leaf: object) -> bool:
-    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)

@@ -12,12 +12,13 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from .._compiling import Program
 from .._inputs import promote
 from ..objectives.objective import Objective, Probe
 from ..operators.sparse import Pattern
 from ..penalties.penalty import Penalty
 from ..pulses import Function, Pulse
-from ..pulses.pulse import shapes_of
+from ..pulses.pulse import map_shapes, shapes_of
 from ..systems import System
 
 # Fractions of a duration, with no pattern that a pulse could share.
@@ -39,11 +40,8 @@ def program_digest(
     digest = hashlib.sha256()
     for f, argument in _calls(system, pulse, objective, penalties):
         arrays, rest = eqx.partition(f, eqx.is_array)
-        fresh = jax.jit(
-            lambda arrays, argument, rest=rest: eqx.combine(arrays, rest)(argument),
-            keep_unused=True,
-        )
-        digest.update(fresh.lower(arrays, argument).as_text().encode())
+        program = Program.of(lambda own, x, rest=rest: eqx.combine(own, rest)(x), arrays, argument)
+        digest.update(program.digest.encode())
     return digest.hexdigest()
 
 
@@ -62,7 +60,10 @@ def behaviour(
     system: System, pulse: Pulse, objective: Objective, penalties: Sequence[Penalty]
 ) -> list[np.ndarray]:
     """What the functions return for fixed arguments, and how they depend on their `params`."""
-    varied = pulse.randomized(0, amplitude=0)
+    rng = np.random.default_rng(0)
+    varied = map_shapes(
+        lambda s: s._perturbed(rng) if isinstance(s, Function) else s._randomized(rng, 0), pulse
+    )
     calls = [
         *_calls(system, pulse, objective, penalties),
         *_calls(system, varied, objective, penalties, seed=1),

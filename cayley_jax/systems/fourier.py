@@ -25,6 +25,8 @@ class FourierGrid(SpatialGrid):
         lower: The first position. A tuple, here or in the other arguments, gives more dimensions.
         upper: The end of the period, which is itself left out.
         points: The number of points along an axis, which is at least 2.
+        periodic: Whether the problem itself is periodic, as on a ring or a lattice, so that a state
+            at the ends of the grid gives no `EdgeWarning`. It may be a tuple too.
 
     Raises:
         ValueError: If `lower` is not below `upper`, or the tuples differ in length.
@@ -36,8 +38,25 @@ class FourierGrid(SpatialGrid):
         32
     """
 
-    def __init__(self, lower: RealLike, upper: RealLike, points: int | Sequence[int]):
+    periodic: tuple[bool, ...] = dataclasses.field(repr=False, metadata={"derived": True})
+
+    def __init__(
+        self,
+        lower: RealLike,
+        upper: RealLike,
+        points: int | Sequence[int],
+        *,
+        periodic: bool | Sequence[bool] = False,
+    ):
         super().__init__(lower, upper, points)
+        flags = np.asarray(periodic)
+        if flags.dtype != bool or flags.shape not in ((), (len(self.points),)):
+            raise ValueError(f"`periodic` cannot be {periodic!r}. Pass True, or one for each axis.")
+        object.__setattr__(self, "periodic", tuple(np.resize(flags, len(self.points)).tolist()))
+
+    def _remedy_at_the_ends(self, axis: int) -> str | None:
+        remedy = f"{super()._remedy_at_the_ends(axis)} For a lattice, pass `periodic=True`."
+        return None if self.periodic[axis] else remedy
 
     def _axes(self) -> list[np.ndarray]:
         ends = zip(self.lower, self.upper, self.points, strict=True)

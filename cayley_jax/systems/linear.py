@@ -26,7 +26,7 @@ from ..operators.eigen import lowest_eigenstates
 from ..operators.reading import is_hermitian, listed, read_in_numpy, stack
 from .spaces import LowestLevels, Space
 from .states import Kets, StateKind, Vectors
-from .subsystems import common_dims
+from .subsystems import common_dims, warn_of_other_dims
 from .system import System, counted
 
 
@@ -102,6 +102,10 @@ class LinearSystem(System):
             lambda first, rest: xp.concatenate([xp.asarray(first)[None], rest]), controls
         )
 
+    def energies(self) -> Matrix:
+        """Internal. A stack whose Hermitian parts are the terms of the energy."""
+        return self.operators()
+
     def control_norms(self) -> Float[np.ndarray, " controls"]:
         if isinstance(self.controls, Matrix):
             return np.asarray(_bounds(self.controls))
@@ -109,6 +113,8 @@ class LinearSystem(System):
 
     @classmethod
     def _stack(cls, systems: Sequence[Any]) -> Self:
+        for index, system in enumerate(systems):
+            warn_of_other_dims(f"`systems[{index}]`", system.dims, "`systems[0]`", systems[0].dims)
         operators = stack([system.operators() for system in systems])
         return eqx.tree_at(lambda s: (s.drift, s.controls), systems[0], _split(operators, axis=1))
 
@@ -169,6 +175,11 @@ class Generator(LinearSystem):
 
     def generators(self) -> Matrix:
         return self.operators()
+
+    def energies(self) -> Matrix:
+        if self.drift.dtype.kind != "c":
+            raise TypeError("`system` has no energy, being a real `Generator`. Use `expect`.")
+        return self.operators().map(lambda array: 1j * array)
 
     def equation(self) -> Equation:
         """Internal. The generators, in the form that the Taylor series takes."""

@@ -4,6 +4,7 @@ import abc
 import dataclasses
 import math
 import numbers
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeAlias
 
@@ -23,7 +24,9 @@ from .._inputs import (
     promote,
     required_arguments,
     spoil,
+    user_stacklevel,
 )
+from .._memory import require_memory
 from ..operators import Matrix
 from .linear import Hamiltonian
 from .spaces import CROWDED, Space
@@ -63,6 +66,11 @@ class SpatialGrid(Space):
         object.__setattr__(self, "lower", tuple(ends[0].tolist()))
         object.__setattr__(self, "upper", tuple(ends[1].tolist()))
         object.__setattr__(self, "points", tuple(as_count(n, "points", 2) for n in counts.tolist()))
+        require_memory(
+            8 * self.size,  # the positions, the operators and a state
+            f"A grid of {self.size:.0e} `points`",
+            "Take fewer; the grid has the product of those of its axes.",
+        )
 
     @property
     def size(self) -> int:
@@ -196,7 +204,8 @@ class SpatialGrid(Space):
 
         Args:
             states: A state, or several with the points along the last axis, as `solution.states`
-                has them.
+                has them. Density matrices give their diagonals, unless they are traced: then they
+                cannot be told from as many kets as there are points, and a warning says so.
 
         Returns:
             The density of each state, with one axis for each axis of the grid.
@@ -216,24 +225,32 @@ class SpatialGrid(Space):
                 f"`states` has shape {states.shape}, but the grid has {self.size} points. Put "
                 "them on the last axis."
             )
-        squares = states.real**2 + states.imag**2
-        return squares.reshape(*states.shape[:-1], *self.points) / math.prod(self._spacings())
+        if _are_density_matrices(states):
+            weights = jnp.diagonal(states, axis1=-2, axis2=-1).real
+        else:
+            weights = states.real**2 + states.imag**2
+        return weights.reshape(*weights.shape[:-1], *self.points) / math.prod(self._spacings())
 
     def complaints(self, states: Inexact[np.ndarray, "states n parts"]) -> Iterator[str]:
         waves = states.reshape(len(states), *self.points, -1)
         for axis, points in enumerate(self.points):
             rim, along = math.ceil(_EDGE * points), np.moveaxis(waves, axis + 1, -1)
             where = f" along axis {axis}" if len(self.points) > 1 else ""
-            if (outer := _population(along[..., :rim]) + _population(along[..., -rim:])) > CROWDED:
+            outer = _population(along[..., :rim]) + _population(along[..., -rim:])
+            if outer > CROWDED and (remedy := self._remedy_at_the_ends(axis)):
                 yield (
                     f"The wave packet reaches the edge of the grid in position{where}, with a "
-                    f"population of {outer:.0e}. Move `lower` and `upper` further out."
+                    f"population of {outer:.0e}. {remedy}"
                 )
             if (fastest := _population(self._by_speed(along)[..., -2 * rim :])) > CROWDED:
                 yield (
                     f"The wave packet reaches the edge of the grid in momentum{where}, with a "
                     f"population of {fastest:.0e}. Use more `points`."
                 )
+
+    def _remedy_at_the_ends(self, axis: int) -> str | None:
+        """None if the packet is meant to go there."""
+        return "Move `lower` and `upper` further out."
 
     def _values(self, f: Any, name: str, read: Any) -> Inexact[Array, " n"]:
         if callable(f):
@@ -297,6 +314,23 @@ def _as_energy(values: Any, name: str) -> Array:
             "with the drift `system.drift - 1j * grid.operator(rate)`."
         )
     return energies
+
+
+def _are_density_matrices(states: Array) -> bool:
+    """Square and Hermitian, with a norm of at most 1, where as many kets would have `sqrt(n)`."""
+    if states.shape[-2:] != 2 * states.shape[-1:]:
+        return False
+    if is_traced(states):
+        warnings.warn(
+            "The traced `states` are square, and each row is taken for a ket. If they are density "
+            "matrices, use their diagonals. If they are kets, map over them with `jax.vmap`.",
+            stacklevel=user_stacklevel(),
+        )
+        return False
+    matrices = np.asarray(states)
+    errors = np.linalg.norm(matrices - matrices.conj().mT, axis=(-2, -1))
+    norms = np.linalg.norm(matrices, axis=(-2, -1))
+    return not (np.any(errors > 1e-3 * norms) or np.any(norms > 1.1))
 
 
 def _population(amplitudes: np.ndarray) -> float:

@@ -9,7 +9,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
@@ -130,7 +129,7 @@ class DensityMatrices(StateKind):
 
     def mean_population(self, restrict: KetMap, state: Array) -> Array:
         """Each column is weighted by its trace, so the coherences `|i><j|` of a gate drop out."""
-        traces = jax.lax.stop_gradient(jnp.trace(state).real)
+        traces = jnp.trace(state).real
         return jnp.sum(traces * jnp.trace(self.mapped(restrict, state)).real) / traces.sum()
 
     def expect(self, operator: Matrix, states: Array) -> Array:

@@ -1,8 +1,11 @@
 """The tensor structure that QuTiP's and dynamiqs's objects carry as `dims`."""
 
 import math
+import warnings
 from collections.abc import Iterable
 from typing import Any
+
+from .._inputs import user_stacklevel
 
 Dims = tuple[int, ...]
 
@@ -16,6 +19,17 @@ def common_dims(objects: Iterable[Any], known: Dims | None = None) -> Dims | Non
             "in the same order in every tensor product."
         )
     return found[0] if found else None
+
+
+def warn_of_other_dims(name: str, own: Dims | None, other_name: str, other: Dims | None) -> None:
+    """Where two things of one size divide it differently, their levels are not the same."""
+    own, other = own or (), other or ()
+    if min(len(own), len(other)) > 1 and own != other and math.prod(own) == math.prod(other):
+        warnings.warn(
+            f"{name} has the dims {own}, but {other_name} has {other}, so its levels differ. Put "
+            "the subsystems in the same order in every tensor product.",
+            stacklevel=user_stacklevel(),
+        )
 
 
 def _dims_of(value: Any) -> Dims | None:

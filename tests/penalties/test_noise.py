@@ -3,6 +3,7 @@ import functools
 import jax
 import numpy as np
 import pytest
+from scipy.integrate import simpson
 
 import cayley_jax as cj
 from cayley_jax.objectives import Gate
@@ -20,6 +21,13 @@ def penalty_of(system, pulse, objective, penalty):
     return float(
         cj.cost(system, pulse, objective, penalties=penalty) - cj.cost(system, pulse, objective)
     )
+
+
+def noise_on(pulse, omegas, densities):
+    """The infidelity from dephasing, by Simpson's rule on 64 parts of each given interval."""
+    dense = np.interp(np.arange(64 * len(omegas) - 63) / 64, np.arange(len(omegas)), omegas)
+    response = cj.filter_function(FREE, pulse, Z / 2, dense)
+    return simpson(response * np.interp(dense, omegas, densities), x=dense) / (2 * np.pi)
 
 
 def infidelities(gates, ideal):
@@ -59,7 +67,8 @@ def test_it_agrees_with_the_filter_functions_package(of_gain):
         cj.filter_function(system, SLOTS, operator, omegas), expected, rtol=1e-7
     )
     penalty = Sensitivity(operator, spectrum=(omegas, 1 / omegas))
-    expected = ff.infidelity(theirs, 1 / omegas, omegas)[0]
+    dense = np.union1d(omegas, np.linspace(0.05, 12, 20_000))
+    expected = ff.infidelity(theirs, np.interp(dense, omegas, 1 / omegas), dense)[0]
     assert penalty_of(system, SLOTS, Gate(np.eye(3)), penalty) == pytest.approx(expected, rel=1e-5)
 
 
@@ -152,11 +161,7 @@ def test_a_gate_that_resists_one_over_f_noise():
         BSpline(np.full((12, 2), 0.2), 20, (-1, 1)),
     )
     plain, guarded = (optimize(guess, FREE, Gate(X), minimize=least) for least in (None, penalty))
-    before, after = (
-        np.trapezoid(cj.filter_function(FREE, r.pulse, Z / 2, omegas) / omegas, omegas)
-        / (2 * np.pi)
-        for r in (plain, guarded)
-    )
+    before, after = (noise_on(r.pulse, omegas, 1 / omegas) for r in (plain, guarded))
     assert guarded.converged
     assert guarded.penalties[0] == pytest.approx(after, rel=1e-4)
     assert after < before / 50

@@ -7,7 +7,7 @@ import cayley_jax as cj
 from cayley_jax.objectives import Gate, StateTransfer
 from cayley_jax.penalties import Duration, Energy, Forbidden, Slew
 from cayley_jax.penalties.penalty import Trajectory
-from cayley_jax.penalties.quadrature import PulseQuadrature
+from cayley_jax.penalties.quadrature import Fineness, PulseQuadrature
 from cayley_jax.pulses import PiecewiseConstant, SineSeries
 from tests.reference import (
     SPLINE,
@@ -23,8 +23,8 @@ DRIVEN = cj.Hamiltonian(0 * Z, [X / 2])
 
 
 def value(penalty, pulse):
-    measure = jax.jit(lambda rule: penalty(Trajectory(pulse, rule, None, None, None)))
-    return measure(PulseQuadrature.over(pulse))
+    measure = jax.jit(lambda rule: penalty(Trajectory(pulse, rule, *[None] * 4)))
+    return measure(PulseQuadrature.over(pulse, Fineness()))
 
 
 def test_energy_and_slew_of_a_sine_series():

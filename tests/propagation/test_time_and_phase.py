@@ -105,3 +105,12 @@ def test_decay_does_not_run_backwards():
     for each in (system, cj.Ensemble([system])):
         with pytest.raises(ValueError, match=r"decay cannot be run backwards.*system.hamiltonian"):
             cj.propagate(each, None, UP, [1, 0])
+
+
+def test_a_large_mean_energy_is_summed_without_extra_digits(monkeypatch):
+    monkeypatch.setattr(np, "longdouble", np.float64)  # as on Apple silicon
+    system = cj.Hamiltonian(1024 * np.eye(2) + Z / 2, [X / 2])
+    final = cj.propagate(system, pulses.PiecewiseConstant(np.full(4000, 0.3), 100), UP, 100).final
+    turn = np.hypot(1, 0.3)
+    expected = np.cos(50 * turn) * UP - 1j * np.sin(50 * turn) * np.array([1, 0.3]) / turn
+    assert error(final, np.exp(-102400j) * expected) < 1e-10

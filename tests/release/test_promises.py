@@ -76,7 +76,11 @@ def test_a_checkpoint_of_the_second_release_resumes_as_it_began(name, tmp_path):
     path, seen = shutil.copy(SECOND / f"checkpoint-{name}.npz", tmp_path), []
     result = CALLS[name].run(checkpoint=path, callback=lambda iteration, *_: seen.append(iteration))
     assert seen[0] == CALLS[name].stopped_at + 1
-    np.testing.assert_allclose(result.history, np.load(SECOND / "ends.npz")[name], 0, 1e-9)
+    released, kept = np.load(SECOND / "ends.npz")[name], None
+    if name == "penalties":  # whose spectrum that release summed at its three frequencies alone
+        np.testing.assert_allclose(result.history, released, 2e-3)
+        kept = seen[0]
+    np.testing.assert_allclose(result.history[:kept], released[:kept], 0, 1e-9)
 
 
 @pytest.mark.parametrize("name", [name for name, call in CALLS.items() if call.is_saved])

@@ -5,14 +5,13 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import Array, Float, PyTree
 
-from ..._compiling import always, compiled_lightly, has_few_entries
+from ..._compiling import always, compiled_lightly, has_few_entries, jit_arrays
 from ..._inputs import promote
 from ..problem import GridCost
 from .method import Pace, Point
@@ -129,7 +128,7 @@ def _update(optimizer: optax.GradientTransformation, cost: Cost, point: Point) -
     return _strongly_typed(Point(x, value / gain, gradient / gain, _Memory(state, gain)))
 
 
-@eqx.filter_jit
+@jit_arrays
 def _iterate(optimizer: optax.GradientTransformation, cost: GridCost, point: Point) -> Point:
     """A schedule-free optimiser takes its gradient at one point, and is scored at another."""
     if (free := _state_of(optax.contrib.ScheduleFreeState, point.memory.state)) is None:

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Iterator
+import threading
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -20,14 +20,31 @@ Residual = Float[np.ndarray, " rows"]
 _MOST_GUESSES, _MOST_HINGE_GUESSES = 6, 20
 
 
+
+class _OneThread(contextlib.ContextDecorator):
+    """Leaves BLAS one thread. More would spin while they wait, and take XLA's cores.
+
+    The setting belongs to the process, so the last of several searches to leave restores it.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._limit = threading.Lock(), 0, contextlib.ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._users == 0:
+                self._limit.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+            self._users += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users == 0:
+                self._limit.close()
+
+
 _thread_pools = functools.cache(threadpoolctl.ThreadpoolController)
-
-
-@contextlib.contextmanager
-def one_thread() -> Iterator[None]:
-    """Leaves BLAS one thread. More would spin while they wait, and take XLA's cores."""
-    with _thread_pools().limit(limits=1, user_api="blas"):
-        yield
+one_thread = _OneThread()
 
 
 class LinearModel:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._compiling import jit_arrays
 from ..._memory import require_memory
 from ...engines import is_direct
 from ...operators import Matrix
@@ -103,4 +104,4 @@ def _rows(cost: GridCost) -> int:
     return eqx.filter_eval_shape(_residual, cost, problem.coordinates.form, states).size
 
 
-_residual = eqx.filter_jit(GridCost.residual)  # so that it is traced only once
+_residual = jit_arrays(GridCost.residual)  # so that it is traced only once

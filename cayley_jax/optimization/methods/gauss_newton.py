@@ -57,7 +57,7 @@ class GaussNewton:
         self._last: _Trial | None = None
         self._slopes: tuple[np.ndarray, Changes] | None = None  # at `_last`
 
-    @one_thread()
+    @one_thread
     def start(self, cost: GridCost, x: Float[Array, " size"], memory: PyTree = None) -> Point:
         if (reason := obstacle(cost.problem)) is not None:
             raise ValueError(
@@ -72,7 +72,7 @@ class GaussNewton:
         memory = _Memory() if memory is None or memory.is_stuck else memory
         return _point(here, _gradient(cost, here, slopes), memory._replace(halvings=halvings))
 
-    @one_thread()
+    @one_thread
     def step(self, cost: GridCost, point: Point) -> Point:
         memory: _Memory = point.memory
         if memory.is_stuck:

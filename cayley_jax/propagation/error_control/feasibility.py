@@ -1,5 +1,7 @@
 """Ends a search for steps as soon as it is clear that it cannot succeed."""
 
+import math
+
 import numpy as np
 
 from ..._inputs import epsilon
@@ -19,6 +21,8 @@ _PILOT_MARGIN = 100
 _PILOT_DAMPING = 1e3
 # The work of a series goes with its radians and e-folds. So many count as one of `max_steps`.
 _ANGLE_PER_STEP = 16
+# No scheme has more than four nodes in a step, so none follows a pulse that is faster than this.
+_HALF_WAVES_PER_STEP = 8
 
 
 class Feasibility:
@@ -27,6 +31,10 @@ class Feasibility:
         self.scale = float(largest_norms(np.asarray(flow.initial)[None])[0]) or 1.0
         if tol < 8 * epsilon() * self.scale:
             raise refusals.below_precision(tol, 8 * epsilon() * self.scale)
+        # Each knot is the edge of a step, however few `max_steps` are.
+        half_waves = flow.bandwidth * (times[-1] - times[0]) / np.pi
+        if half_waves > _HALF_WAVES_PER_STEP * max(max_steps, len(flow.knots), _COSTLY_STEPS):
+            raise refusals.too_fast(flow.bandwidth, half_waves, max_steps)
         self._piloted = False
         self._stalling: list[float] = []
 
@@ -67,6 +75,10 @@ class Feasibility:
         if not (failure.converging and (within_rounding or resolved)):
             self._stalling = []
             return 0
+        # Rounding differs from grid to grid. An error that is just the same arose between knots
+        # so close that they have not yet been given another step.
+        if self._stalling and math.isclose(failure.difference, self._stalling[-1], rel_tol=1e-3):
+            self._stalling = []
         self._stalling = [*self._stalling[-2:], failure.difference]
         first, *later = self._stalling
         return 2 * min(self._stalling) if len(later) == 2 and min(later) > 0.7 * first else 0

@@ -51,6 +51,14 @@ def too_many_steps(tol: float, max_steps: int, angle: float, decay: float) -> To
     )
 
 
+def too_fast(frequency: float, half_waves: float, max_steps: int) -> ToleranceError:
+    return ToleranceError(
+        f"`pulse` oscillates {half_waves / 2:.0e} times, far more than `max_steps={max_steps}` "
+        f"steps can follow. A carrier, a filter or a narrow envelope gives it frequencies of up to "
+        f"{frequency:.0e}. {_SLOW_IT_DOWN}, or raise `max_steps`."
+    )
+
+
 def too_rough(flow: Flow, tol: float, max_steps: int, times: list[float]) -> ToleranceError:
     limit = f"for `tol={tol:g}` within `max_steps={max_steps}` steps"
     if not times:

@@ -33,7 +33,7 @@ def grid_cost(system, pulse, objective, penalties=(), bounds=None, engine="auto"
     total, form = TotalCost(system, objective, penalties, coordinates.form), coordinates.form
     initial, scheme = objective.initial_for(system), cj.schemes.Cayley6()
     problem = DesignProblem(system, initial, total, coordinates, scheme, "auto", engine, "")
-    grid = make_grid(np.linspace(0, float(form.duration), total.intervals + 1), form.knots(), 60)
+    grid = make_grid(total.times(form), form.knots(), 60)
     return GridCost(problem.truncated(levels), grid.padded(128, len(grid.stops)), Dials())
 
 

@@ -21,10 +21,11 @@ def steps_taken(monkeypatch):
     return taken
 
 
-@pytest.mark.parametrize("tol", [1e-20, 1e-16, 3e-15])
-def test_a_tolerance_below_the_precision(tol, steps_taken):
+@pytest.mark.parametrize(("tol", "is_tried"), [(1e-20, False), (1e-16, False), (3e-15, True)])
+def test_a_tolerance_below_the_precision(tol, is_tried, steps_taken):
     with pytest.raises(cj.ToleranceError, match=r"below what double precision allows.*Raise `tol`"):
         cj.propagate(cj.Hamiltonian(Z, [X]), jnp.sin, UP, 20, tol=tol)
+    assert bool(steps_taken) == is_tried
     assert sum(steps_taken) < 1000
 
 
@@ -40,13 +41,26 @@ def test_mismatched_units(frequency, tol, steps_taken):
     system = cj.Hamiltonian(frequency * hermitian(rng, 20), [hermitian(rng, 20)])
     with pytest.raises(cj.ToleranceError, match=r"max_steps=4000000.*units.*rotating frame"):
         cj.propagate(system, cj.pulses.SineSeries([1], 100), np.eye(20)[0], 100, tol=tol)
-    assert sum(steps_taken) < 10_000
+    assert 0 < sum(steps_taken) < 10_000
 
 
 def test_a_carrier_too_fast_to_follow(steps_taken):
     with pytest.raises(cj.ToleranceError, match=r"units.*rotating frame.*max_steps"):
         cj.propagate(cj.Hamiltonian(Z, [X]), lambda t: jnp.cos(1e9 * t), UP, 10)
-    assert sum(steps_taken) < 1000
+    assert 0 < sum(steps_taken) < 1000
+
+
+def test_a_carrier_that_is_known_to_be_too_fast(steps_taken):
+    pulse = cj.pulses.Carrier(cj.pulses.BSpline(np.full((6, 2), 0.3), 5), 3e10)
+    with pytest.raises(cj.ToleranceError, match=r"A carrier.*frequencies of up to 3e\+10"):
+        cj.cost(cj.Hamiltonian(Z / 2, [X / 2]), pulse, cj.objectives.Gate(X))
+    assert not steps_taken
+
+
+def test_a_short_piece_that_waits_for_its_next_step_is_not_taken_for_rounding():
+    pulse = cj.pulses.Samples([0, 49.5, 50.5, 100], [0, np.pi, 0], "hold")
+    final = cj.propagate(cj.Hamiltonian(0 * Z, [X / 2]), pulse, UP, 100).final
+    np.testing.assert_allclose(final, [0, -1j], atol=1e-8)
 
 
 def test_the_limit_is_adjustable():
@@ -66,4 +80,4 @@ def test_a_strong_pulse_in_a_very_long_span(steps_taken):
     pulse = cj.pulses.SineSeries([3, -2, 5, 1, 4, -3], 1)
     with pytest.raises(cj.ToleranceError, match="max_steps"):
         cj.propagate(cj.Hamiltonian(1e-3 * Z, [X]), pulse, UP, 1e6)
-    assert sum(steps_taken) < 10_000
+    assert 0 < sum(steps_taken) < 10_000
