@@ -137,7 +137,8 @@ def summary(timings: list[Timing]) -> str:
 
 def race(names: list[str], seeds: int) -> None:
     print(
-        "| Design | Method | Iterations | s | Cost | L-BFGS: iterations | s | Cost | Speed, L-BFGS = 1 |"
+        "| Design | Method | Iterations | s | Cost | L-BFGS: iterations | s | Cost "
+        "| Speed, L-BFGS = 1 |"
     )
     print("|---" * 9 + "|")
     ratios = []

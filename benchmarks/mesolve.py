@@ -155,7 +155,8 @@ def main() -> None:
         print(f"| `{name}` | {compare(CASES[name]())} |", flush=True)
     if "generator" in names:
         print(
-            "\n| Gradient | `Hamiltonian`, ms | `Generator`, ms | Speed of `Hamiltonian`, `Generator` = 1 |\n|---|---|---|---|"
+            "\n| Gradient | `Hamiltonian`, ms | `Generator`, ms "
+            "| Speed of `Hamiltonian`, `Generator` = 1 |\n|---|---|---|---|"
         )
         for name in ("qubit", "transmons", "chain", "cavity"):
             print(f"| `{name}` | {compare_generator(name)} |", flush=True)
