@@ -1,9 +1,8 @@
 """The two Hermitian controls of a complex drive."""
 
-import scipy.sparse
-
-from .._inputs import OperatorLike, check_square, read_square, refuse_superoperator
+from .._inputs import OperatorLike, check_square, refuse_superoperator
 from .operator import Matrix
+from .reading import for_sums, without_tidyup
 
 
 def quadratures(a: OperatorLike) -> list[OperatorLike]:
@@ -11,6 +10,11 @@ def quadratures(a: OperatorLike) -> list[OperatorLike]:
 
     Amplitudes are real, so a complex amplitude u fills two controls, with its real and its
     imaginary part. On these two operators, that gives the term `(u a^H + conj(u) a) / 2`.
+
+    `pulses.Carrier` gives the imaginary part Q the opposite sign. A pulse that was designed on
+    these controls, in the frame that rotates at w, is therefore played in the laboratory as
+    `Carrier(pulse, -w)`, on the control `a + a^H` and with `w a^H a` added to the drift. That wave
+    is `I cos(wt) + Q sin(wt)`.
 
     Args:
         a: A square operator, such as the one that lowers an oscillator.
@@ -29,12 +33,14 @@ def quadratures(a: OperatorLike) -> list[OperatorLike]:
         (True, True)
     """
     refuse_superoperator(a, "a")
-    if isinstance(a, Matrix):
-        raised = a.adjoint()
-    elif hasattr(a, "dag"):
-        raised = a.dag()
-    else:
-        a = a if scipy.sparse.issparse(a) else read_square(a, "a") * 1.0
-        raised = a.conj().T
+    a = for_sums(a, "a")
     check_square(a.shape, "a")
-    return [0.5 * (a + raised), 0.5j * (raised - a)]
+    with without_tidyup():
+        half: OperatorLike = 0.5 * a
+        if isinstance(half, Matrix):
+            raised = half.adjoint()
+        elif hasattr(half, "trans"):  # `dag` does nothing to what QuTiP has judged Hermitian
+            raised = half.trans().conj()
+        else:
+            raised = half.dag() if hasattr(half, "dag") else half.conj().T
+        return [half + raised, 1j * (raised - half)]

@@ -1,6 +1,9 @@
 """From what users pass as an operator to one of ours, with whatever structure it has."""
 
-from collections.abc import Iterable, Sequence
+import contextlib
+import sys
+import threading
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -16,6 +19,23 @@ from .spectral import Spectral
 
 # Up to this size, and beyond this share of entries, structure does not pay.
 _SMALL, _FULL = 64, 0.25
+_QUTIP_SETTINGS = threading.RLock()  # so that two threads cannot restore each other's value
+
+
+@contextlib.contextmanager
+def without_tidyup() -> Iterator[None]:
+    """Keeps QuTiP from dropping the entries below 1e-14 of sparse sums, products and conversions.
+
+    Its own `CoreOptions` would also reset the user's other settings for that time.
+    """
+    settings = getattr(sys.modules.get("qutip"), "settings", None)
+    options = getattr(settings, "core", {"auto_tidyup": False})
+    with _QUTIP_SETTINGS:
+        before, options["auto_tidyup"] = options["auto_tidyup"], False
+        try:
+            yield
+        finally:
+            options["auto_tidyup"] = before
 
 
 def read_operator(
@@ -51,6 +71,14 @@ def read_in_numpy(value: Any, name: str, hermitian: bool) -> Matrix:
     return matrix.map(np.subtract, error)
 
 
+def for_sums(value: Any, name: str) -> Any:
+    """Of its own kind, to keep its `dims` and structure, but not in integers, which overflow."""
+    if not (isinstance(value, Matrix) or hasattr(value, "isket") or scipy.sparse.issparse(value)):
+        value = _structured(value, name).dense()
+    with without_tidyup():
+        return 1.0 * value
+
+
 def listed(operators: Any, name: str) -> list[Any]:
     """Several operators, or a lone one, as a list."""
     if hasattr(operators, "shape"):
@@ -78,8 +106,8 @@ def in_common(matrices: Sequence[Matrix]) -> Sequence[Matrix]:
     size = matrices[0].size
     if all(isinstance(matrix, Dense) for matrix in matrices):
         return matrices
-    if size > _SMALL and (structured := _all_spectral(matrices) or _all_sparse(matrices)):
-        return structured
+    if size > _SMALL and (common := _all_spectral(matrices) or _all_sparse(matrices)):
+        return common
     require_memory(
         3 * sum(int(np.prod(matrix.shape)) for matrix in matrices),
         f"These operators share no structure, and as dense {size} by {size} matrices they",
@@ -128,6 +156,12 @@ def _structured(value: Any, name: str) -> Matrix:
     if isinstance(value, Matrix):
         check_square(value.shape, name)
         return value.map(lambda array: read(array, name))
+    # The places in a sparse array of JAX's may be traced, and those of a `Pattern` cannot be.
+    if hasattr(value, "nse") and check_square(value.shape, name) > _SMALL:
+        raise TypeError(
+            f"`{name}` is a large {type(value).__name__} array of JAX's, which cannot be kept "
+            "sparse. Pass a SciPy sparse matrix, which can, or else its `todense()`."
+        )
     entries = _entries(value, name)
     if entries is None:
         return Dense(read_square(value, name))
@@ -150,7 +184,7 @@ def _entries(value: Any, name: str) -> tuple[Any, Any, Any] | None:
         which, columns = np.nonzero((rows >= 0) & (rows < size))
         diagonals = value.data.diags if is_traced(value) else np.asarray(value.data.diags)
         return rows[which, columns], columns, diagonals[which, columns]
-    matrix = value.to("csr").data_as("csr_matrix") if by_qutip else value
+    matrix = value.data_as() if by_qutip else value
     matrix = scipy.sparse.coo_array(matrix, copy=True)
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
