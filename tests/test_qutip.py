@@ -298,3 +298,45 @@ def test_the_amplitude_of_a_controlled_jump_is_its_rate():
     found = cj.to_qutip(system, pulses.PiecewiseConstant([[2, 0.25]], 1))(0.5)
     expected = qutip.liouvillian(DRIFT + 2 * CONTROLS[0], [0.3 * LOWER, 1.5 * MODE])
     np.testing.assert_allclose(found.full(), expected.full(), atol=1e-14)
+
+
+def test_mesolve_takes_a_hamiltonian_with_its_own_collapse_operators():
+    x, z, a, ket = qutip.sigmax(), qutip.sigmaz(), qutip.destroy(2), qutip.basis(2, 1)
+    converted = cj.to_qutip(cj.Hamiltonian(z / 2, [x / 2]), pulses.SineSeries([1.0], 4))
+    native = [z / 2, [x / 2, lambda t: np.sin(np.pi * t / 4)]]
+    found, expected = (
+        kets_of(qutip.mesolve(h, ket, TIMES, [a], options=TIGHT)) for h in (converted, native)
+    )
+    np.testing.assert_allclose(found, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("controls", [CONTROLS, CONTROLS[:1] * 2], ids=["two", "the same"])
+def test_slots_that_nearly_agree_are_not_merged(controls):
+    values = VALUES[:, :1] * [1, 1 + 9e-6]
+    converted = cj.to_qutip(cj.Hamiltonian(DRIFT, controls), pulses.PiecewiseConstant(values, 6))
+    for t, (u, v) in enumerate([*values, (0, 0), (0, 0), (0, 0)]):
+        expected = DRIFT + u * controls[0] + v * controls[1]
+        np.testing.assert_allclose(converted(t + 0.5).full(), expected.full(), rtol=0, atol=1e-14)
+
+
+def test_a_tiny_entry_beside_large_ones_reaches_the_liouvillian():
+    system = cj.Lindbladian(cj.Hamiltonian([[1, 1e-16], [1e-16, 0]]), [])
+    assert cj.to_qutip(system).to_list()[0].full()[0, 1] == -1e-16j  # -i H[0, 1] rho[1, 0]
+
+
+@pytest.mark.parametrize("levels", [10, 80])
+@pytest.mark.parametrize("layout", ["csr", "dia", "dense"])
+def test_tiny_operators_keep_their_quadratures(layout, levels):
+    a, before = 1e-29 * qutip.destroy(levels).to(layout), qutip.settings.core["auto_tidyup"]
+    a = qutip.Qobj(a.data)
+    assert a.isherm  # to QuTiP's tolerance, and it remembers that
+    system = cj.Hamiltonian(0 * a, cj.quadratures(a))
+    lower = 1e-29 * qutip.destroy(levels).full()
+    np.testing.assert_allclose(system.controls, [(lower + lower.T) / 2, 0.5j * (lower.T - lower)])
+    assert qutip.settings.core["auto_tidyup"] == before
+
+
+@pytest.mark.slow
+def test_small_integers_of_dynamiqs_do_not_overflow():
+    flip = import_dynamiqs().asqarray(jnp.array([[0, 100], [100, 0]], jnp.int8))
+    np.testing.assert_array_equal(cj.from_qutip([flip, flip])[0].drift, [[0, 200], [200, 0]])

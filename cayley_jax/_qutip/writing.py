@@ -17,6 +17,7 @@ from scipy.sparse import csr_array
 
 from .._inputs import as_count, is_traced, user_stacklevel
 from ..operators import Matrix, Sparse
+from ..operators.reading import without_tidyup
 from ..propagation.backwards import Drive
 from ..propagation.driven import check_system
 from ..propagation.sampling import vectorised
@@ -90,20 +91,21 @@ def to_qutip(
             return qutip.lindblad_dissipator(operator), size**2
         return qutip.liouvillian(operator) if is_open else operator, size
 
-    drift, *controls = map(term, hamiltonian.operators())
-    constants = [drift]
-    if isinstance(system, Lindbladian):
-        constants += [term(jump, jump=True) for jump in system.jumps]
-        controls += [term(jump, jump=True) for jump in system.controlled_jumps or ()]
-    coefficients = _coefficients(qutip, pulse, system, [size for _, size in controls])
-    terms: list[Qobj | list] = [
-        size * operator if size >= _SMALL else [operator, _Coefficient(None, 0, size)]
-        for operator, size in constants
-    ]
-    terms += [[each, u] for (each, _), u in zip(controls, coefficients, strict=True)]
-    if isinstance(pulse, Pulse):
-        _warn_if_easy_to_miss(pulse)
-    return qutip.QobjEvo(terms)
+    with without_tidyup():
+        drift, *controls = map(term, hamiltonian.operators())
+        constants = [drift]
+        if isinstance(system, Lindbladian):
+            constants += [term(jump, jump=True) for jump in system.jumps]
+            controls += [term(jump, jump=True) for jump in system.controlled_jumps or ()]
+        coefficients = _coefficients(qutip, pulse, system, [size for _, size in controls])
+        terms: list[Qobj | list] = [
+            size * operator if size >= _SMALL else [operator, _Coefficient(None, 0, size).at]
+            for operator, size in constants
+        ]
+        terms += [[each, u] for (each, _), u in zip(controls, coefficients, strict=True)]
+        if isinstance(pulse, Pulse):
+            _warn_if_easy_to_miss(pulse)
+        return qutip.QobjEvo(terms)
 
 
 def _in_unit_size(matrix: Matrix, sparse: bool) -> tuple[np.ndarray | csr_array, float]:
@@ -169,13 +171,17 @@ def _coefficients(
     sample = vectorised(pulse, system)
     if isinstance(pulse, PiecewiseConstant):
         # QuTiP holds a table's first and last entries for ever, so these are the zeros outside.
-        width = float(pulse.duration) / len(pulse.values)
-        starts = width * np.arange(-1, len(pulse.values) + 1)
+        # It merges tables that agree to five digits, so each gets a length of its own.
+        width, slots = float(pulse.duration) / len(pulse.values), len(pulse.values)
+        starts = width * np.arange(-1, slots + len(factors))
         table = np.asarray(sample(starts + width / 2), float) * factors
         if all(size == 0 or size >= _SMALL for size in np.abs(table).max(axis=0)):
-            return [qutip.coefficient(column, tlist=starts, order=0) for column in table.T]
+            return [
+                qutip.coefficient(column[:length], tlist=starts[:length], order=0)
+                for length, column in enumerate(table.T, slots + 2)
+            ]
     source = tabulated(pulse) if isinstance(pulse, Pulse) else _Compiled(sample)
-    return [_Coefficient(source, control, factor) for control, factor in enumerate(factors)]
+    return [_Coefficient(source, control, factor).at for control, factor in enumerate(factors)]
 
 
 class _Compiled:
@@ -205,7 +211,8 @@ class _Coefficient:
     control: int
     factor: float
 
-    def __call__(self, t: float) -> float:
+    def at(self, t: float) -> float:
+        """Not `__call__`: QuTiP reads annotations, and cannot resolve those of an object."""
         return self.factor * (1 if self.source is None else self.source.amplitude(t, self.control))
 
 
