@@ -5,23 +5,31 @@ Gauss-Newton keeps by itself. The free coordinates `x` are folded into those lim
 """
 
 import math
+import warnings
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._compiling import always, compiled_lightly
-from .._inputs import clip, epsilon, promote
+from .._inputs import clip, epsilon, promote, user_stacklevel
 from ..pulses import Function, Pulse
 from ..pulses.bounds import without_overshoot
 from ..pulses.expansion import Expansion
+from ..pulses.fixed import has_fixed_clock
 from ..pulses.pulse import Shape, map_shapes, shapes_of
 from ..pulses.strengths import control_strengths
 from .folding import Folding
-from .scaling import STRETCH, Amplitudes, Box, Params, Scaling, Stretch, arrays_in, split
+from .scaling import STRETCH, Box, Numbers, Stretch
 from .units import units_by_effect, units_by_size
 
 _MOST_STRETCH = 8  # of the guess, for a duration that varies without bounds of the user's
+_FIXED_IS_STRETCHED = (
+    "The duration varies, so the `Fixed` part of `pulse` is stretched with the rest, and the "
+    "result holds only for that stretched part. If it must keep its own clock, as a function from "
+    "`from_qutip` does, leave out `duration_bounds` and `Duration`, and optimise at each of "
+    "several durations."
+)
 
 
 class Coordinates(eqx.Module):
@@ -33,10 +41,11 @@ class Coordinates(eqx.Module):
         duration_bounds: those of the duration, or None.
         as_released: varies a function's `params` in the units that version 0.1.0 gave them.
         is_stretchy: lets the duration vary even without `duration_bounds`.
+        varies_all: varies all of a pulse within a function's `params`, as older checkpoints did.
     """
 
     form: Pulse  # the guess; at its longest, if the duration varies, so that filters have room
-    maps: tuple[Scaling, ...]
+    numbers: Numbers
     duration_bounds: Float[Array, "2"] | None
     duration: Box | Stretch | None
     folding: Folding
@@ -49,13 +58,11 @@ class Coordinates(eqx.Module):
         duration_bounds: tuple[float, float] | None,
         as_released: bool = False,
         is_stretchy: bool = False,
+        varies_all: bool = False,
     ):
-        shapes = shapes_of(guess)
-        self.maps = tuple(
-            _map_for(*each, as_released)
-            for each in zip(shapes, control_strengths(guess, norms), strict=True)
-        )
-        sides = [map.sides(shape) for map, shape in zip(self.maps, shapes, strict=True)]
+        pairs = zip(shapes_of(guess), control_strengths(guess, norms), strict=True)
+        self.numbers = Numbers(guess, [_units(*pair, as_released) for pair in pairs], varies_all)
+        sides = [self.numbers.sides]
         self.form, self.duration_bounds, self.duration = guess, None, None
         if duration_bounds is not None or is_stretchy:
             bounds = _wide_duration_bounds(guess) if duration_bounds is None else duration_bounds
@@ -65,7 +72,9 @@ class Coordinates(eqx.Module):
             if duration_bounds is not None:
                 self.duration = Box(np.array(low), np.array(high), np.ones(()))
             sides.append(self.duration.sides)
-        self.folding = Folding.within(np.hstack([[], *sides]))
+            if low < high and has_fixed_clock(guess):
+                warnings.warn(_FIXED_IS_STRETCHED, stacklevel=user_stacklevel())
+        self.folding = Folding.within(np.hstack(sides))
         self.start = self.of(guess)
         if self.start.size == 0:
             raise ValueError(
@@ -76,14 +85,14 @@ class Coordinates(eqx.Module):
     @property
     def is_linear(self) -> bool:
         """Whether the amplitudes at each time are linear in the scaled numbers."""
-        return self.duration is None and all(map.is_linear for map in self.maps)
+        return self.duration is None and self.numbers.is_linear
 
     def of(self, pulse: Pulse) -> Float[Array, " size"]:
         """The free coordinates of a pulse of this form."""
-        parts = [map.scaled(shape) for map, shape in zip(self.maps, shapes_of(pulse), strict=True)]
+        parts = [self.numbers.scaled(pulse)]
         if self.duration is not None:
             parts.append(self.duration.scaled(np.array([float(pulse.duration)])))
-        return promote(self.folding.unfolded(np.hstack([[], *parts])))
+        return promote(self.folding.unfolded(np.hstack(parts)))
 
     def weakened(self, x: Float[Array, " size"], factor: float) -> Float[Array, " size"]:
         """The point with its coefficients multiplied by `factor`, as far as their limits allow."""
@@ -109,11 +118,7 @@ class Coordinates(eqx.Module):
         return self.pulse_from_scaled(self.folding(x))
 
     def pulse_from_scaled(self, scaled: Float[Array, " size"]) -> Pulse:
-        sizes = [
-            sum(a.size for a in arrays_in(shape._parameters)) for shape in shapes_of(self.form)
-        ]
-        maps, parts = iter(self.maps), iter(split(scaled, sizes))
-        pulse = map_shapes(lambda shape: next(maps)(shape, next(parts)), self.form)
+        pulse = self.numbers(self.form, scaled[: len(self.numbers.sides)])
         if self.duration is None or self.duration_bounds is None:
             return pulse
         low, high = self.duration_bounds
@@ -131,15 +136,13 @@ def turning_amplitudes(pulse: Pulse, norms: np.ndarray) -> np.ndarray:
     return np.pi / (float(pulse.duration) * np.where(norms > 0, norms, 1))
 
 
-def _map_for(shape: Shape, strengths: np.ndarray, as_released: bool) -> Scaling:
+def _units(shape: Shape, strengths: np.ndarray, as_released: bool) -> Float[np.ndarray, " size"]:
     """Without limits, the unit of amplitude is one that turns the state by about pi."""
     turning = turning_amplitudes(shape, strengths)
     if isinstance(shape, Expansion):
-        return Amplitudes(shape, turning)
+        return np.tile(turning, len(shape._parameters))
     assert isinstance(shape, Function)
-    return Params(
-        shape, units_by_size(shape) if as_released else units_by_effect(shape, turning.min())
-    )
+    return units_by_size(shape) if as_released else units_by_effect(shape, turning.min())
 
 
 def _wide_duration_bounds(guess: Pulse) -> tuple[float, float]:

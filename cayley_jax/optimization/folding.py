@@ -30,11 +30,8 @@ class Folding(NamedTuple):
 
     @classmethod
     def within(cls, sides: Int[np.ndarray, " size"]) -> "Folding":
-        pairs, partners = np.flatnonzero(sides == Sides.DISC).reshape(-1, 2), np.arange(len(sides))
-        partners[pairs] = pairs[:, ::-1]
-        return cls(
-            _mask(sides == Sides.ONE), _mask(sides == Sides.BOTH), partners if len(pairs) else None
-        )
+        partners = partners_among(sides == Sides.DISC) if Sides.DISC in sides else None
+        return cls(_mask(sides == Sides.ONE), _mask(sides == Sides.BOTH), partners)
 
     def __call__(self, x: Float[AnyArray, " size"]) -> Float[Array, " size"]:
         """NumPy does the work if `x` is concrete."""
@@ -85,6 +82,13 @@ class Folding(NamedTuple):
         partners = np.zeros(0, int) if self.partners is None else self.partners
         first = np.flatnonzero(partners > np.arange(len(partners)))
         return np.stack([first, partners[first]])
+
+
+def partners_among(is_paired: Bool[np.ndarray, " size"]) -> Int[np.ndarray, " size"]:
+    """The index of the neighbour with which each number is paired, or else its own."""
+    pairs, partners = np.flatnonzero(is_paired).reshape(-1, 2), np.arange(len(is_paired))
+    partners[pairs] = pairs[:, ::-1]
+    return partners
 
 
 def _mask(flags: np.ndarray) -> np.ndarray | None:

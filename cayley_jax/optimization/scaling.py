@@ -1,6 +1,8 @@
 """The numbers of a pulse in units of their limits, so that their physical units do not matter."""
 
-from typing import Any, Protocol
+import itertools
+from collections.abc import Callable, Iterable
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
@@ -8,44 +10,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._inputs import promote
-from ..pulses import Function
+from .._inputs import AnyArray, library_of, promote
+from ..pulses import Function, Pulse
 from ..pulses.bounds import (
+    Bounds,
+    Range,
     confine,
     for_each_control,
-    in_pairs,
     read_bounds,
     read_max_modulus,
     without_overshoot,
 )
 from ..pulses.expansion import Expansion, by_control
 from ..pulses.function import with_params
-from ..pulses.pulse import Shape
-from .folding import Sides
+from ..pulses.pulse import Shape, is_pulse, shapes_of
+from .folding import Sides, partners_among
+
+Varied: TypeAlias = Callable[[PyTree], list[Array]]  # picks the arrays that are varied
 
 # Stretching a pulse by this share is as bold as moving one amplitude across half of its range.
 STRETCH = 0.25
-
-
-class Scaling(Protocol):
-    """The map of one kind of shape."""
-
-    @property
-    def is_linear(self) -> bool:
-        """Whether the shape's amplitudes are linear in the scaled numbers."""
-        ...
-
-    def sides(self, shape: Any) -> Int[np.ndarray, " size"]:
-        """The limits of each scaled number, as `folding.Sides`."""
-        ...
-
-    def scaled(self, shape: Any) -> Float[np.ndarray, " size"]:
-        """The scaled numbers of a concrete shape."""
-        ...
-
-    def __call__(self, shape: Any, scaled: Float[Array, " size"]) -> Shape:
-        """The shape with these numbers, which may be traced."""
-        ...
 
 
 class Box(eqx.Module):
@@ -89,83 +73,127 @@ class Stretch(eqx.Module):
         return self.origin * jnp.exp(STRETCH * scaled)
 
 
-class Amplitudes(eqx.Module):
-    """The coefficients of an expansion.
+class Numbers(eqx.Module):
+    """All that varies in a pulse's shapes, as one vector, so that one short program serves them.
 
-    An I/Q pair whose modulus is its only limit is in units of that. The other controls are in a
+    An I/Q pair whose modulus is its only limit is in units of that. The other numbers are in a
     `Box`, from which a pair that has both kinds of limit is drawn into its disc.
+
+    Args:
+        guess: the pulse to start from.
+        units: for each of its shapes, one for each entry of the arrays in its `_parameters`.
+        varies_all: varies every array of a pulse in a function's `params`, even its duration.
     """
 
+    places: tuple[int, ...] = eqx.field(static=True)  # of the varied arrays, among the leaves
     box: Box
-    radial: np.ndarray
-    is_linear: bool = eqx.field(static=True)
+    sides: Int[np.ndarray, " size"]
+    bounds: Bounds | None
+    discs: tuple[Int[np.ndarray, "size 2"], Float[Array, "size 1"]] | None  # pairs, and radii
+    is_linear: bool = eqx.field(static=True)  # whether the amplitudes are, in the scaled numbers
 
-    def __init__(self, shape: Expansion, scale: np.ndarray):
-        controls = by_control(np.asarray(shape._parameters)).shape[1]
-        low, high = np.asarray(shape.bounds or np.full((2, controls), [[-np.inf], [np.inf]]), float)
-        radial, radii = np.zeros(controls, bool), np.full(controls, np.inf)
-        if shape.max_modulus is not None:
-            radii = for_each_control(np.asarray(shape.max_modulus), controls, np.inf)
-            spare = np.isfinite(radii) & (low <= -radii) & (radii <= high)
-            radial = for_each_control(np.logical_and(*in_pairs(spare)), controls, False)
-            low = np.where(radial, -np.inf, np.maximum(low, -radii))
-            high = np.where(radial, np.inf, np.minimum(high, radii))
-            scale = np.where(radial, radii, scale)
-        self.box, self.radial = Box(low, high, scale), radial
-        self.is_linear = bool(np.all(radial | np.isinf(radii)))
-
-    def sides(self, shape: Expansion) -> Int[np.ndarray, " size"]:
-        return np.tile(np.where(self.radial, Sides.DISC, self.box.sides), len(shape._parameters))
-
-    def scaled(self, shape: Expansion) -> Float[np.ndarray, " size"]:
-        values = by_control(np.asarray(shape._parameters))
-        # `tree_at` and `apply_updates` make pulses that no constructor has seen.
-        read_bounds(shape.bounds, values, "coefficients")
-        read_max_modulus(shape.max_modulus, values, "coefficients")
-        return self.box.scaled(values).ravel()
-
-    def __call__(self, shape: Expansion, scaled: Float[Array, " size"]) -> Expansion:
-        values = self.box(scaled.reshape(len(shape._parameters), -1))
-        values = confine(without_overshoot(values, shape.bounds, None), None, shape.max_modulus)
-        return eqx.tree_at(lambda s: s._parameters, shape, values.reshape(shape._parameters.shape))
-
-
-class Params(eqx.Module):
-    """The `params` of a `Function`, each in the unit that `scale` gives."""
-
-    box: Box
-    is_linear: bool = eqx.field(static=True)
-
-    def __init__(self, shape: Function, scale: Float[np.ndarray, " size"]):
-        low, high = np.asarray(
-            shape.param_bounds or np.full((2, len(scale)), [[-np.inf], [np.inf]]), float
+    def __init__(self, guess: Pulse, units: list[np.ndarray], varies_all: bool):
+        varied = arrays_in if varies_all else _varied_in
+        leaves, layout = jax.tree.flatten(guess)
+        numbered = layout.unflatten(
+            np.array(k) if eqx.is_array(leaf) else leaf for k, leaf in enumerate(leaves)
         )
-        self.box = Box(low, high, scale)
-        self.is_linear = scale.size == 0
+        self.places = tuple(map(int, varied([s._parameters for s in shapes_of(numbered)])))
+        shapes = shapes_of(guess)
+        low, high, radii = np.hstack([np.empty((3, 0)), *(_limits(s, varied) for s in shapes)])
+        scale = flat(each[_entries(s, varied)] for s, each in zip(shapes, units, strict=True))
 
-    def sides(self, shape: Function) -> Int[np.ndarray, " size"]:
-        return np.asarray(self.box.sides)
-
-    def scaled(self, shape: Function) -> Float[np.ndarray, " size"]:
-        return self.box.scaled(np.hstack([[], *map(np.ravel, arrays_in(shape.params))]))
-
-    def __call__(self, shape: Function, scaled: Float[Array, " size"]) -> Function:
-        return with_flat_params(
-            shape, without_overshoot(self.box(scaled), shape.param_bounds, None)
+        partners, is_paired = partners_among(np.isfinite(radii)), np.isfinite(radii)
+        spare = is_paired & (low <= -radii) & (radii <= high)
+        radial = spare & spare[partners]
+        self.box = Box(
+            np.where(radial, -np.inf, np.maximum(low, -radii)),
+            np.where(radial, np.inf, np.minimum(high, radii)),
+            np.where(radial, radii, scale),
         )
+        self.sides = np.where(radial, Sides.DISC, self.box.sides)
+        self.bounds = (promote(low), promote(high)) if np.isfinite([low, high]).any() else None
+        pairs = np.column_stack([np.arange(len(radii)), partners])
+        self.discs = (pairs, promote(radii[:, None])) if is_paired.any() else None
+        params = varied([shape.params for shape in shapes if isinstance(shape, Function)])
+        self.is_linear = np.array_equal(radial, is_paired) and not flat(params).size
+
+    def scaled(self, pulse: Pulse) -> Float[np.ndarray, " size"]:
+        """The scaled numbers of a concrete pulse."""
+        for shape in shapes_of(pulse):
+            # `tree_at` and `apply_updates` make pulses that no constructor has seen.
+            if isinstance(shape, Expansion):
+                values = by_control(np.asarray(shape._parameters))
+                read_bounds(shape.bounds, values, "coefficients")
+                read_max_modulus(shape.max_modulus, values, "coefficients")
+        leaves = jax.tree.leaves(pulse)
+        return self.box.scaled(flat(leaves[k] for k in self.places))
+
+    def __call__(self, form: Pulse, scaled: Float[Array, " size"]) -> Pulse:
+        """The pulse with these numbers, which may be traced."""
+        values = without_overshoot(self.box(scaled), self.bounds, None)
+        if self.discs is not None:
+            pairs, radii = self.discs
+            values = confine(values[pairs], None, radii)[:, 0]
+        leaves, layout = jax.tree.flatten(form)
+        parts = split(values, [leaves[k].size for k in self.places])
+        for k, part in zip(self.places, parts, strict=True):
+            leaves[k] = part.reshape(leaves[k].shape)
+        return layout.unflatten(leaves)
+
+
+def _nodes_in(tree: PyTree) -> list[Array | Shape]:
+    """Its arrays, but in place of a pulse the shapes of that."""
+    nodes = jax.tree.leaves(tree, is_leaf=is_pulse)
+    return [part for node in nodes for part in (shapes_of if is_pulse(node) else arrays_in)(node)]
+
+
+def _varied_in(tree: PyTree) -> list[Array]:
+    """Its arrays, but of a pulse only those that `optimize` would vary in that pulse alone."""
+    parts = (_varied_in(n._parameters) if isinstance(n, Shape) else [n] for n in _nodes_in(tree))
+    return list(itertools.chain(*parts))
+
+
+def _entries(shape: Shape, varied: Varied) -> Int[np.ndarray, " size"]:
+    """Which entries of all the arrays in its `_parameters` are varied."""
+    entries = np.arange(sum(array.size for array in arrays_in(shape._parameters)))
+    return flat(varied(_filled(shape._parameters, entries))).astype(int)
+
+
+def _limits(node: Any, varied: Varied) -> Float[np.ndarray, "3 size"]:
+    """For each varied number of a shape or an array, its two bounds and the radius of its disc."""
+    if isinstance(node, Expansion):
+        controls = by_control(node._parameters).shape[1]
+        low, high, radii = Range.of(node.bounds, node.max_modulus, controls)
+        each = [low, high, for_each_control(radii, controls, np.inf)]
+        return np.tile(each, len(node._parameters))
+    if not isinstance(node, Function):
+        return np.full((3, node.size), [[-np.inf], [np.inf], [np.inf]])
+    nodes = arrays_in(node.params) if varied is arrays_in else _nodes_in(node.params)
+    low, high, radii = np.hstack([np.empty((3, 0)), *(_limits(n, varied) for n in nodes)])
+    if node.param_bounds is not None:
+        own = np.asarray(node.param_bounds)[:, _entries(node, varied)]
+        low, high = np.maximum(low, own[0]), np.minimum(high, own[1])
+    return np.array([low, high, radii])
 
 
 def with_flat_params(shape: Function, values: Float[Array, " size"]) -> Function:
-    parts = iter(split(values, [array.size for array in arrays_in(shape.params)]))
-    params = jax.tree.map(
-        lambda old: next(parts).reshape(old.shape) if eqx.is_array(old) else old, shape.params
-    )
-    return with_params(shape, params)
+    return with_params(shape, _filled(shape.params, values))
+
+
+def _filled(tree: PyTree, values: Float[AnyArray, " size"]) -> PyTree:
+    parts = iter(split(values, [array.size for array in arrays_in(tree)]))
+    return jax.tree.map(lambda a: next(parts).reshape(a.shape) if eqx.is_array(a) else a, tree)
 
 
 def arrays_in(tree: PyTree) -> list[Array]:
     return list(filter(eqx.is_array, jax.tree.leaves(tree)))
 
 
-def split(x: Array, sizes: list[int]) -> list[Array]:
-    return [x[end - size : end] for size, end in zip(sizes, np.cumsum(sizes), strict=True)]
+def flat(arrays: Iterable[AnyArray]) -> Float[np.ndarray, " size"]:
+    return np.hstack([[], *map(np.ravel, arrays)])
+
+
+def split(x: Any, sizes: list[int]) -> list[Array]:
+    ends = np.cumsum(sizes, dtype=int)
+    return library_of(x).split(x, ends[:-1]) if sizes else []

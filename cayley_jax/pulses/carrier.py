@@ -1,15 +1,17 @@
-"""Carrier waves under I/Q envelopes."""
+"""I/Q pairs that are turned, by a carrier wave or by a constant phase."""
 
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._inputs import RealLike, as_real, namespace, on_host, promote
-from .bounds import Range, in_pairs
-from .pulse import Pulse, count_controls, half_waves_at, in_short, read_pulse
+from .._inputs import AnyArray, RealLike, as_real, joined, namespace, on_host, promote
+from .bounds import Range, in_pairs, in_parts
+from .fixed import Wrapper
+from .pulse import Pulse, count_controls, half_waves_at, in_short, read_part
 
 
 class Carrier(Pulse):
@@ -17,6 +19,10 @@ class Carrier(Pulse):
 
     Each pair gives one control, `I cos(wt) - Q sin(wt)`, which is the real part of
     `(I + iQ) exp(iwt)`. So a few slow coefficients can drive a fast transition.
+
+    `quadratures` gives Q the opposite sign. A pulse that was designed on `quadratures(a)`, in the
+    frame that rotates at w, is played in the laboratory as `Carrier(pulse, -w)`, on the control
+    `a + a^H` and with `w a^H a` added to the drift.
 
     Args:
         envelope: A pulse whose controls (0, 1), (2, 3), ... are the pairs (I, Q). Its `max_modulus`
@@ -41,7 +47,7 @@ class Carrier(Pulse):
     iq: bool = eqx.field(static=True)
 
     def __init__(self, envelope: Pulse, frequencies: RealLike, *, iq: bool = False):
-        self.envelope, self.iq = read_pulse(envelope, "envelope"), bool(iq)
+        self.envelope, self.iq = read_part(envelope, "envelope"), bool(iq)
         pairs, odd = divmod(count_controls(self.envelope), 2)
         if odd:
             raise ValueError(
@@ -68,8 +74,17 @@ class Carrier(Pulse):
     def knots(self) -> Float[np.ndarray | Array, " knots"]:
         return self.envelope.knots()
 
+    def _breaks(self, order: int) -> list[Float[np.ndarray | Array, " knots"]]:
+        own = self.envelope._breaks(order)
+        pairs = map(joined, zip(own[::2], own[1::2], strict=True))
+        return [knots for knots in pairs for _ in range(1 + self.iq)]
+
     def with_duration(self, duration: RealLike) -> Self:
         return eqx.tree_at(lambda p: p.envelope, self, self.envelope.with_duration(duration))
+
+    @property
+    def _controls(self) -> int:
+        return self.frequencies.shape[-1] * (2 if self.iq else 1)
 
     def _amplitudes(self, t: Float[Array, ""]) -> Float[Array, " controls"]:
         i, q = in_pairs(self.envelope._amplitudes(t))
@@ -78,10 +93,9 @@ class Carrier(Pulse):
         return jnp.stack([real, i * sin + q * cos], axis=-1).ravel() if self.iq else real
 
     def _range(self) -> Range:
-        low, high, radii = self.envelope._range()
-        peaks = np.minimum(radii, np.hypot(*in_pairs(np.maximum(-low, high))))
+        peaks = _peaks(self.envelope)
         if self.iq:
-            return Range.unlimited(len(low))._replace(radii=peaks)
+            return Range.unlimited(2 * len(peaks))._replace(radii=peaks)
         return Range.unlimited(len(peaks))._replace(low=-peaks, high=peaks)
 
     def _strengths(self, norms: np.ndarray) -> list[np.ndarray]:
@@ -90,3 +104,39 @@ class Carrier(Pulse):
     def _summary(self) -> str:
         summary = f"{self.envelope!r}, frequencies={in_short(self.frequencies)}"
         return summary + (", iq=True" if self.iq else "")
+
+
+class Turned(Wrapper):
+    """What `number * source` gives for a complex number: each I/Q pair is multiplied by it.
+
+    `optimize` varies `source`, whose limits hold before it is turned.
+    """
+
+    factor: Float[Array, "2"]  # the real part and the imaginary
+
+    def __init__(self, source: Pulse, number: AnyArray):
+        self.source, self.factor = read_part(source, "source"), promote(in_parts(number[None]))
+
+    def knots(self) -> Float[AnyArray, " knots"]:
+        return self.source.knots()
+
+    def _amplitudes(self, t: Float[Array, ""]) -> Float[Array, " controls"]:
+        i, q = in_pairs(self.source._amplitudes(t))
+        return in_parts(jax.lax.complex(*self.factor) * jax.lax.complex(i, q))
+
+    def _range(self) -> Range:
+        peaks, gain = _peaks(self.source), np.hypot(*self.factor)
+        return Range.of(None, gain * peaks if gain else 0, 2 * len(peaks))
+
+    def _strengths(self, norms: np.ndarray) -> list[np.ndarray]:
+        pairs = np.hypot(*self.factor) * np.maximum(*in_pairs(norms))
+        return self.source._strengths(np.repeat(pairs, 2))
+
+    def _summary(self) -> str:
+        return f"{self.source!r}, factor={complex(*np.asarray(self.factor)):.4g}"
+
+
+def _peaks(pulse: Pulse) -> Float[np.ndarray, " pairs"]:
+    """The largest modulus that its limits allow for each pair."""
+    low, high, radii = pulse._range()
+    return np.minimum(radii, np.hypot(*in_pairs(np.maximum(-low, high))))

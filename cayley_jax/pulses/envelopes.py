@@ -88,7 +88,9 @@ class DRAG(Gaussian):
     """A fixed I/Q pair against leakage: a `Gaussian` as I, and `beta` times its slope as Q.
 
     Under the controls `quadratures(a)` and the drift `alpha n (n - 1) / 2`, the choice
-    `beta = -1 / alpha` cancels the leakage to the second excited level at lowest order.
+    `beta = -1 / alpha` cancels the leakage to the second excited level at lowest order. On a
+    carrier wave, that pulse is played as `Carrier(pulse, -w)` for a transition at w, since
+    `Carrier` gives Q the opposite sign. `Carrier(pulse, w)` needs `beta = 1 / alpha`.
 
     Args:
         duration: The length of the pulse.
@@ -192,6 +194,10 @@ class FlatTop(Envelope):
         duration, rise = on_host(self.duration), on_host(self.rise)
         xp = namespace(duration, rise)
         return xp.sort(xp.array([0 * rise, rise, duration - rise, duration]))
+
+    @property
+    def _smoothness(self) -> int:
+        return 2
 
     def _fits(self) -> AnyArray:
         return 2 * on_host(self.rise) <= (1 + 1e-6) * on_host(self.duration)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._inputs import AnyArray, as_array, on_host, promote, read
-from .bounds import Bounds, Range, confine, for_each_control, in_parts
+from .bounds import Bounds, Range, confine, for_each_control, in_pairs, in_parts
 from .pulse import Shape, in_short
 
 
@@ -54,6 +54,12 @@ class Expansion(Shape):
             scaled = eqx.tree_at(lambda s: s.max_modulus, scaled, radii)
         return scaled
 
+    def _turned(self, number: AnyArray) -> Self:
+        """With each I/Q pair multiplied by a complex number. It must have no `bounds`."""
+        i, q = in_pairs(on_host(self._parameters))
+        values = promote(in_parts(number * (i + 1j * q)))
+        return eqx.tree_at(lambda s: s._parameters, self._scaled(abs(number)), values)
+
     def _randomized(self, rng: np.random.Generator, amplitude: Any) -> Self:
         given = by_control(np.asarray(self._parameters))
         low, high = np.full((2, given.shape[1]), [[-np.inf], [np.inf]])
@@ -70,7 +76,7 @@ class Expansion(Shape):
                     "largest coefficient to draw."
                 )
         else:
-            reach = _read_amplitude(amplitude, given.shape[1])
+            reach = read_amplitude(amplitude, given.shape[1])
         centre = np.clip(0, low, high)
         drawn = rng.uniform(
             np.maximum(low, centre - reach), np.minimum(high, centre + reach), given.shape
@@ -105,8 +111,9 @@ def by_control(coefficients: Any) -> Float[Any, "count controls"]:
     return coefficients[:, None] if coefficients.ndim == 1 else coefficients
 
 
-def _read_amplitude(amplitude: Any, controls: int) -> np.ndarray:
+def read_amplitude(amplitude: Any, controls: int | None) -> np.ndarray:
     reach = np.asarray(read(amplitude, "amplitude"))
+    controls = controls or max(reach.size, 1)
     if reach.shape not in ((), (controls,)) or np.iscomplexobj(reach) or np.any(reach < 0):
         raise ValueError(
             f"`amplitude` cannot be {amplitude!r}. Pass one positive number, or one for each of "

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int
 
 from .._inputs import RealLike, epsilon, is_traced, namespace, on_host, promote, spoil
 from .bounds import Range
-from .pulse import Pulse, half_waves_at, has_function, read_duration, read_positive, read_pulse
+from .pulse import Pulse, half_waves_at, has_function, read_duration, read_part, read_positive
 from .quadrature import quadrature_over
 
 # In standard deviations of the filter's response:
@@ -57,7 +57,7 @@ class Filtered(Pulse):
     _panels: int = eqx.field(static=True, repr=False)
 
     def __init__(self, source: Pulse, bandwidth: RealLike):
-        self.source = source = read_pulse(source, "source")
+        self.source = source = read_part(source, "source")
         self.bandwidth = read_positive(bandwidth, "bandwidth")
         if is_traced(self.bandwidth, source.duration, source.half_waves):
             raise TypeError(
@@ -89,6 +89,15 @@ class Filtered(Pulse):
         if concrete and _panels_for(source, float(sigma), self._panels) > self._panels:
             return type(self)(source, self.bandwidth)
         return eqx.tree_at(lambda pulse: pulse.source, self, source)
+
+    @property
+    def _levels(self) -> int:
+        """It samples its source under a `vmap`, which takes as many calls as another level."""
+        return 2
+
+    @property
+    def _controls(self) -> int:
+        return self.source._controls
 
     def _amplitudes(self, t: Float[Array, ""]) -> Float[Array, " controls"]:
         sigma = _sigma(self.bandwidth)

@@ -9,10 +9,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._inputs import AnyArray, RealLike
+from .._inputs import AnyArray, RealLike, epsilon
 from .bounds import Range
 from .function import Function
-from .pulse import Pulse, has_function, read_pulse, shapes_of
+from .pulse import Pulse, has_function, pulses_in, read_part, shapes_of
+from .sampling import resolving_samples
 
 
 class Wrapper(Pulse):
@@ -31,12 +32,19 @@ class Wrapper(Pulse):
     def with_duration(self, duration: RealLike) -> Self:
         return eqx.tree_at(lambda pulse: pulse.source, self, self.source.with_duration(duration))
 
+    @property
+    def _controls(self) -> int:
+        return self.source._controls
+
     def _summary(self) -> str:
         return repr(self.source)
 
 
 class Fixed(Wrapper):
     """A pulse that `optimize` and `randomized` leave as it is.
+
+    It is still stretched with the whole pulse, by `with_duration` or by a search whose duration
+    varies. Such a search warns if that changes its values.
 
     Args:
         source: The pulse to hold fixed, such as a measured one that is added to a pulse being
@@ -52,7 +60,7 @@ class Fixed(Wrapper):
     """
 
     def __init__(self, source: Pulse):
-        source = read_pulse(source, "source")
+        source = read_part(source, "source")
         if has_function(source) and not (isinstance(source, Function) and is_fixed(source)):
             # A user's function has to stay in sight, so that its changes are noticed.
             source = of_time(source, source.duration, source.knots()[1:-1])
@@ -60,6 +68,19 @@ class Fixed(Wrapper):
 
     def knots(self) -> Float[AnyArray, " knots"]:
         return self.source.knots()
+
+    def _breaks(self, order: int) -> list[Float[AnyArray, " knots"]]:
+        return self.source._breaks(order)
+
+    @property
+    def _parts(self) -> list[Pulse]:
+        """With the pulse that `of_time` has wrapped, if there is one."""
+        wrapped = getattr(getattr(self.source, "f", None), "f", None)
+        return pulses_in(wrapped) or [self.source]
+
+    @property
+    def _fixed_terms(self) -> list[Pulse]:
+        return [self]
 
     @property
     def _hides_shapes(self) -> bool:
@@ -82,6 +103,20 @@ def is_fixed(pulse: Pulse) -> bool:
     """Whether it has no number that `optimize` would vary."""
     parameters = jax.tree.leaves([shape._parameters for shape in shapes_of(pulse)])
     return not any(map(eqx.is_array, parameters))
+
+
+def has_fixed_clock(pulse: Pulse) -> bool:
+    """Whether stretching the pulse would change what a `Fixed` term gives at some time."""
+    terms = pulse._fixed_terms
+    end = max((float(part.duration) for part in [*terms, *shapes_of(pulse)]), default=0)
+    for term in terms:
+        times, values = resolving_samples(term)
+        changes = np.abs(term.with_duration(2 * float(term.duration))(times) - values)
+        # One that ends early drops to zero there, and that moment moves.
+        changes = np.abs(values) if term.duration < (1 - 8 * epsilon()) * end else changes
+        if np.any(changes.max(axis=0) > 64 * epsilon() * np.abs(values).max(axis=0)):
+            return True
+    return False
 
 
 def of_time(

@@ -9,10 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._inputs import RealLike, as_array, as_real, clip, is_traced, joined, on_host, promote
+from .._inputs import (
+    RealLike,
+    as_array,
+    as_real,
+    clip,
+    is_traced,
+    joined,
+    on_host,
+    promote,
+    required_arguments,
+)
 from .bounds import in_parts
+from .expansion import read_amplitude
 from .param_bounds import ParamBounds, confine_params, read_param_bounds
-from .pulse import Shape, divided, read_duration
+from .pulse import Shape, check_parts, divided, is_pulse, map_shapes, pulses_in, read_duration
 
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -27,7 +38,8 @@ class Function(Shape):
     Args:
         f: A function written with `jax.numpy`. For one time it returns a number, or a list or an
             array with an entry for each control. A complex number fills two controls.
-        params: A pytree of real numbers and arrays, such as a dictionary.
+        params: A pytree of real numbers and arrays, such as a dictionary. Of a pulse in it, only
+            the coefficients are varied, within that pulse's limits.
         duration: The length of the pulse, which is zero outside `[0, duration]`.
         breakpoints: The times at which `f` jumps or has a corner. They become edges of steps.
         param_bounds: The limits `(low, high)`, each one number or laid out as `params` is. None or
@@ -67,6 +79,7 @@ class Function(Shape):
     ):
         if not callable(f):
             raise TypeError(f"`f` cannot be {f!r}. Pass a function `f(params, t)`.")
+        check_parts(pulses_in(params), "params")
         self.f = f
         self.params = jax.tree.map(
             lambda leaf: as_real(leaf, "params") if eqx.is_array_like(leaf) else leaf, params
@@ -100,14 +113,21 @@ class Function(Shape):
         )
 
     def _randomized(self, rng: np.random.Generator, amplitude: Any) -> Self:
-        def moved(leaf: Any) -> Any:
-            if not eqx.is_array(leaf):
-                return leaf
-            return promote(np.asarray(leaf) + size_of(leaf) * rng.uniform(-0.5, 0.5, leaf.shape))
+        width = None if amplitude is None else 2 * read_amplitude(amplitude, None).max()
 
-        return with_params(
-            self, confine_params(jax.tree.map(moved, self.params), self.param_bounds)
-        )
+        def moved(node: Any) -> Any:
+            if is_pulse(node):
+                return map_shapes(lambda shape: shape._randomized(rng, amplitude), node)
+            return _moved(node, rng, width)
+
+        return self._with_confined(jax.tree.map(moved, self.params, is_leaf=is_pulse))
+
+    def _perturbed(self, rng: np.random.Generator) -> Self:
+        """With every array moved. Checkpoints hold its values, so this must not change."""
+        return self._with_confined(jax.tree.map(lambda a: _moved(a, rng, None), self.params))
+
+    def _with_confined(self, params: PyTree) -> Self:
+        return with_params(self, confine_params(params, self.param_bounds))
 
     def _summary(self) -> str:
         count = sum(np.size(leaf) for leaf in jax.tree.leaves(self.params))
@@ -131,6 +151,13 @@ def with_params(pulse: Any, params: PyTree) -> Any:
     return eqx.tree_at(lambda p: p.params, pulse, params) if jax.tree.leaves(params) else pulse
 
 
+def _moved(leaf: Any, rng: np.random.Generator, width: float | None) -> Any:
+    if not eqx.is_array(leaf):
+        return leaf
+    width = size_of(leaf) if width is None else width
+    return promote(np.asarray(leaf) + width * rng.uniform(-0.5, 0.5, leaf.shape))
+
+
 def size_of(param: Array) -> float:
     """The unit in which an array of `params` is varied."""
     return float(np.abs(param).max(initial=0)) or 1.0
@@ -141,6 +168,11 @@ def read_breakpoints(breakpoints: Any) -> Float[Array, " breakpoints"]:
     if times.ndim != 1:
         raise ValueError(f"`breakpoints` has shape {times.shape}. Pass a flat list of times.")
     return times
+
+
+def takes_more_than_time(f: Callable[..., Any]) -> bool:
+    """A decorator may supply the arguments that the signature of the wrapped function shows."""
+    return required_arguments(f) > 1 and not hasattr(f, "__wrapped__")
 
 
 def call_traced(f: Callable[[Array], Any], t: Array, name: str) -> Array:

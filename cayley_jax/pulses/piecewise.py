@@ -116,6 +116,10 @@ class BSpline(Expansion):
     def knots(self) -> Float[np.ndarray | Array, " knots"]:
         return self._equal_pieces(len(self.coefficients) - 1)
 
+    @property
+    def _smoothness(self) -> int:
+        return 3
+
     def _extent(self) -> Range:
         return self._hull().with_zero()
 

@@ -1,30 +1,51 @@
 """A pulse under a fixed envelope."""
 
+import itertools
+import warnings
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._inputs import AnyArray, RealLike, clip, is_traced, promote, read
+from .._inputs import AnyArray, RealLike, clip, epsilon, is_traced, promote, read, user_stacklevel
 from .bounds import Range, in_pairs
 from .combination import Combination
 from .fixed import Fixed, is_fixed, of_time
 from .function import call_traced
 from .piecewise import PiecewiseConstant
-from .pulse import Pulse, converted, count_controls, half_waves_at, has_function, read_pulse
+from .pulse import (
+    MOST_PARTS,
+    Pulse,
+    Shape,
+    converted,
+    count_controls,
+    half_waves_at,
+    has_function,
+    read_part,
+    shapes_of,
+)
 
 _PROBES = np.linspace(0, 1, 1025)
 _COMPLEX = (
-    "A pulse is multiplied control by control, so a complex factor would not turn its I/Q pairs. "
-    "For `exp(iwt)`, use `pulses.Carrier(pulse, w, iq=True)`; for a constant phase, multiply the "
-    "complex array or function from which the pulse is made."
+    "An envelope multiplies control by control, so a complex factor would not turn the I/Q pairs. "
+    "For `exp(iwt)`, use `pulses.Carrier(pulse, w, iq=True)`; for a constant phase, write "
+    "`number * pulse`."
+)
+_FROZEN = (
+    "Both factors hold the same numbers, or multiples of them, but `optimize` and `randomized` "
+    "vary only the first. To vary both, write `pulses.Function(lambda u, t: u(t) ** 2, u, "
+    "u.duration, u.knots())`. If the second is meant to stay, wrap it in `pulses.Fixed`."
 )
 
 
 class Product(Combination):
     """A pulse times a fixed envelope, control by control, also written `source * envelope`.
 
-    It lasts as long as `source`. `optimize` varies only `source`, within the limits that it has.
+    It lasts as long as `source`. `optimize` varies only `source`, within the limits that it has,
+    so `u * u` warns. Two I/Q pairs give I times I and Q times Q, which is not their complex
+    product; `*` warns of that, and `Product` does not.
 
     Args:
         source: The pulse to multiply.
@@ -37,7 +58,7 @@ class Product(Combination):
     Raises:
         ValueError: If the numbers of controls differ, and neither is one.
         TypeError: If the envelope is a complex number, or a complex function for several controls.
-            To turn an I/Q pair, use `Carrier`.
+            To turn an I/Q pair, use `number * source` or `Carrier`.
 
     Examples:
         >>> source = cj.pulses.PiecewiseConstant([[2, 4]], duration=10.0)
@@ -47,7 +68,7 @@ class Product(Combination):
     """
 
     def __init__(self, source: Pulse, envelope: Pulse | RealLike):
-        source = read_pulse(source, "source")
+        source = read_part(source, "source")
         factor = _read_envelope(converted(envelope), source)
         counts = count_controls(source), count_controls(factor)
         if counts[0] != counts[1] and 1 not in counts:
@@ -56,6 +77,9 @@ class Product(Combination):
                 "envelope for all controls, or one for each. For an envelope that is sampled in "
                 "time, pass `pulses.Samples(times, values)`."
             )
+        pairs = itertools.product(shapes_of(source), shapes_of(factor))
+        if factor is envelope and any(_are_alike(*p) for p in itertools.islice(pairs, MOST_PARTS)):
+            warnings.warn(_FROZEN, stacklevel=user_stacklevel())
         self.terms = source, factor if is_fixed(factor) else Fixed(factor)
 
     @property
@@ -79,6 +103,15 @@ class Product(Combination):
         if is_traced(knots):
             return clip(knots, 0, self.duration)
         return np.unique(np.minimum(knots, np.asarray(self.duration)))
+
+    @property
+    def _controls(self) -> int:
+        own = self.source._controls
+        return own if own > 1 else self.envelope._controls
+
+    @property
+    def _fixed_terms(self) -> list[Pulse]:
+        return self.source._fixed_terms
 
     def _amplitudes(self, t: Float[Array, ""]) -> Float[Array, " controls"]:
         return self.source(t) * self.envelope(t)
@@ -106,9 +139,21 @@ class Product(Combination):
         return [*self.source._strengths(driven), *unused]
 
 
+def _are_alike(first: Shape, second: Shape) -> bool:
+    """Whether the varied numbers are the same, or else proportional, as in `0.5 * u * u`."""
+    if jax.tree.structure(first) != jax.tree.structure(second) or is_traced(first, second):
+        return False
+    varied = (jax.tree.leaves(eqx.filter(s._parameters, eqx.is_array)) for s in (first, second))
+    a, b = (np.hstack([[], *map(np.ravel, arrays)]) for arrays in varied)
+    if a.size != b.size or a.size < 2 or not (a.any() and b.any()):
+        return a.size > 0 and np.array_equal(a, b)
+    k = np.argmax(np.abs(a))
+    return np.allclose(a * b[k], b * a[k], rtol=16 * epsilon(), atol=0)
+
+
 def _read_envelope(envelope: Pulse | RealLike, source: Pulse) -> Pulse:
     if isinstance(envelope, Pulse):
-        return envelope
+        return read_part(envelope, "envelope")
     if callable(envelope):
         value = jax.eval_shape(
             lambda t: call_traced(envelope, t, "envelope"), promote(np.zeros(()))

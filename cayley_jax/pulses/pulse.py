@@ -21,9 +21,11 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from .._compiling import compiled_lightly
 from .._inputs import (
     RealLike,
+    as_array,
     as_count,
     as_real,
     is_traced,
+    joined,
     on_host,
     spoil,
     without_explicit_axes,
@@ -33,14 +35,19 @@ from . import export
 from .bounds import Range
 
 _FEW_TIMES = 1024
+# Python allows 1,000 nested calls. A level of a pulse takes up to 10 of them, or 16 more with a
+# `jit` of its own, which only the lowest levels therefore get.
+_MOST_LEVELS, _FEW_LEVELS = 64, 4
+# Each part is traced in Python, in about a millisecond or more.
+MOST_PARTS = 2**14
 
 
 class Pulse(eqx.Module):
     """The base class of all pulses: real amplitudes on `[0, duration]`, which are zero outside.
 
     `pulse(t)` gives the amplitudes. Pulses can be added and subtracted, multiplied by a number or
-    an envelope, and divided by a number. A pulse is an immutable pytree, so it can be an argument
-    under `jit`, `vmap` and `grad`.
+    an envelope, and divided by a number. A complex number turns each I/Q pair. A pulse is an
+    immutable pytree, so it can be an argument under `jit`, `vmap` and `grad`.
 
     Attributes:
         duration: The length of the pulse.
@@ -80,7 +87,8 @@ class Pulse(eqx.Module):
         times = cast(Array, t) if is_ready else jnp.asarray(t, float)
         if has_function(self):
             return _evaluate(self, times)
-        return without_explicit_axes(_evaluate_compiled, self, times)
+        is_deep = is_traced(times) and _size_of([self])[0] > _FEW_LEVELS
+        return without_explicit_axes(_evaluate if is_deep else _evaluate_compiled, self, times)
 
     def __add__(self, other: "Pulse") -> "Pulse":
         return add(self, other)
@@ -92,13 +100,14 @@ class Pulse(eqx.Module):
         return self
 
     def __mul__(self, factor: "Pulse | RealLike") -> "Pulse":
-        return multiply(self, factor)
+        # Without the dispatcher's own frame, a warning points at the user's line.
+        return multiply.dispatch(Pulse)(self, factor)
 
     __rmul__ = __mul__
     __array_ufunc__ = None  # NumPy's numbers and arrays leave `*` to this class
 
     def __truediv__(self, number: RealLike) -> "Pulse":
-        divisor = on_host(as_real(number, "divisor"))
+        divisor = on_host(as_array(number, "divisor"))
         if not is_traced(divisor) and not divisor.all():
             raise ZeroDivisionError("A pulse cannot be divided by zero.")
         return self * (1 / divisor)
@@ -162,13 +171,14 @@ class Pulse(eqx.Module):
         """Draws a random guess of the same form, for another start of `optimize`.
 
         Coefficients are drawn evenly from `[-amplitude, amplitude]`, within the pulse's limits. The
-        `params` of a `Function` move by up to half of their size, within their bounds. Envelopes
-        and `Fixed` pulses stay as they are.
+        `params` of a `Function` move by up to `amplitude`, within their bounds, and a pulse among
+        them is drawn as it would be alone. Envelopes and `Fixed` pulses stay as they are.
 
         Args:
             seed: An integer that is not negative. The same seed gives the same pulse.
             amplitude: The largest coefficient to draw, or one for each control. The default is all
                 that the limits allow, and without limits the pulse's largest coefficient.
+                `params` move by up to the largest entry, and by default by half of their size.
 
         Returns:
             A new pulse with the same duration and limits.
@@ -313,6 +323,38 @@ class Pulse(eqx.Module):
         return [norms for _ in shapes_of(self)]
 
     @property
+    def _controls(self) -> int:
+        """A pulse that is made of others asks those, which is far quicker than tracing it."""
+        if has_function(self):
+            return jax.eval_shape(lambda: self(0.0)).shape[-1]
+        return _count_controls(*_types_of(self))
+
+    @property
+    def _levels(self) -> int:
+        """How many it adds to the depth of nesting."""
+        return 1
+
+    @property
+    def _parts(self) -> list["Pulse"]:
+        """The pulses that it is directly made of."""
+        return pulses_in(vars(self))
+
+    @property
+    def _smoothness(self) -> int:
+        """The lowest derivative that may jump at an inner knot. The value itself is 0."""
+        return 0
+
+    def _breaks(self, order: int) -> list[Float[np.ndarray | Array, " knots"]]:
+        """For each control, the ends and the knots where the derivative of that order may jump."""
+        knots = self._equal_pieces(1) if order < self._smoothness else self.knots()
+        return [knots] * count_controls(self)
+
+    @property
+    def _fixed_terms(self) -> list["Pulse"]:
+        """The `Fixed` pulses in it, but for the envelopes of products."""
+        return [term for part in self._parts for term in part._fixed_terms]
+
+    @property
     def _hides_shapes(self) -> bool:
         """Whether the shapes in it are left out of `shapes_of`, and so are never varied."""
         return False
@@ -382,15 +424,49 @@ def has_function(pulse: Pulse) -> bool:
     return any(shape.half_waves is None for shape in shapes_of(pulse))
 
 
+def is_pulse(node: Any) -> bool:
+    return isinstance(node, Pulse)
+
+
+def pulses_in(tree: PyTree) -> list[Pulse]:
+    """The outermost ones."""
+    return list(filter(is_pulse, jax.tree.leaves(tree, is_leaf=is_pulse)))
+
+
 def count_controls(pulse: Pulse) -> int:
-    if has_function(pulse):
-        return jax.eval_shape(lambda: pulse(0.0)).shape[-1]
-    return _count_controls(*_types_of(pulse))
+    return pulse._controls
 
 
 def _types_of(pulse: Pulse) -> tuple[Hashable, tuple[jax.ShapeDtypeStruct, ...]]:
     arrays, form = jax.tree.flatten(pulse)
     return form, tuple(jax.ShapeDtypeStruct(np.shape(a), jnp.result_type(a)) for a in arrays)
+
+
+def map_alike(
+    f: Callable[[Pulse], Float[Array, " size"]], items: Sequence[Pulse]
+) -> Float[Array, " total"]:
+    """`f` of each pulse, end to end. Those of one form share a `vmap`.
+
+    So the program, and the time to compile it, grow with the number of forms and not of pulses.
+    """
+    groups: dict[Hashable, list[int]] = {}
+    for k, item in enumerate(items):  # a user's function may need its `params` to be concrete
+        groups.setdefault(k if has_function(item) else _types_of(item), []).append(k)
+    results, owners = [], []
+    for places in groups.values():
+        alike = [items[k] for k in places]
+        results.append(
+            f(*alike) if len(alike) == 1 else jax.vmap(f)(jax.tree.map(_batched, *alike))
+        )
+        owners.extend(np.repeat(places, results[-1].shape[-1]))
+    whole, order = jnp.concatenate([r.ravel() for r in results]), np.argsort(owners, kind="stable")
+    return whole if owners == sorted(owners) else whole[order]
+
+
+def _batched(*arrays: Array) -> Array:
+    """Joined while flat, so that XLA sees where they are neighbouring slices of one vector."""
+    join = joined if jax.sharding.get_abstract_mesh().explicit_axes else jnp.concatenate
+    return join([jnp.ravel(a) for a in arrays]).reshape(len(arrays), *jnp.shape(arrays[0]))
 
 
 @functools.lru_cache
@@ -431,6 +507,36 @@ def read_pulse(pulse: Any, name: str) -> Pulse:
     return pulse
 
 
+def read_part(pulse: Any, name: str) -> Pulse:
+    """A pulse from which another is made."""
+    check_parts([pulse := read_pulse(pulse, name)], name)
+    return pulse
+
+
+def check_parts(parts: Sequence[Pulse], name: str) -> None:
+    levels, count = _size_of(parts)
+    if levels > _MOST_LEVELS:
+        raise ValueError(
+            f"Pulses can be nested {_MOST_LEVELS} deep, but `{name}` goes deeper. Pass all "
+            "terms to one `Sum` or `Stack`, and multiply numbers together before applying them."
+        )
+    if count > MOST_PARTS:
+        raise ValueError(
+            f"A pulse can be made of {MOST_PARTS} others, but `{name}` holds more. Give one shape "
+            "many coefficients or many columns, in place of many shapes."
+        )
+
+
+def _size_of(pulses: Sequence[Pulse]) -> tuple[int, int]:
+    """The levels of these pulses, and the parts on all levels. It stops once they are too many."""
+    levels, count, waiting = 0, 0, [(pulse, 0) for pulse in pulses]
+    while waiting and count <= MOST_PARTS:
+        pulse, above = waiting.pop()
+        levels, count = max(levels, level := above + pulse._levels), count + 1
+        waiting += [(part, level) for part in pulse._parts]
+    return levels, count
+
+
 def read_duration(duration: Any) -> Float[Array, ""]:
     return read_positive(duration, "duration")
 
@@ -455,8 +561,11 @@ def _is_leaf(node: Any) -> bool:
 
 
 def _evaluate(pulse: Pulse, times: Array) -> Array:
-    inside = jax.vmap(pulse._amplitudes)(_moved_inside(times, pulse.duration))
-    return _zero_outside(inside, times, pulse.duration)
+    duration = pulse.duration
+    inside = _moved_inside(times, duration)
+    if times.ndim == 0 and is_traced(times):  # as for a part; `vmap` would deepen Python's stack
+        return _zero_outside(pulse._amplitudes(inside.squeeze()), times, duration)
+    return _zero_outside(jax.vmap(pulse._amplitudes)(inside), times, duration)
 
 
 _evaluate_compiled = compiled_lightly(lambda _, times: times.size <= _FEW_TIMES, jax.jit)(_evaluate)

@@ -47,9 +47,12 @@ class Uneven(Expansion):
             return jnp.pad(times, (1, 0))
         return np.unique(np.pad(times, (1, 0)))
 
+    @property
+    def _starts_late(self) -> bool:
+        return not is_traced(self._times) and np.asarray(self._times)[0] > 0
+
     def _range(self) -> Range:
-        late = not is_traced(self._times) and np.asarray(self._times)[0] > 0
-        return super()._range().with_zero() if late else super()._range()
+        return super()._range().with_zero() if self._starts_late else super()._range()
 
 
 class Samples(Uneven):
@@ -122,6 +125,10 @@ class Samples(Uneven):
     @property
     def _parameters(self) -> Array:
         return self.values
+
+    @property
+    def _smoothness(self) -> int:
+        return 0 if self._starts_late else {"hold": 0, "linear": 1, "cubic": 3}[self.interpolation]
 
     def _slots(self) -> export.Slots:
         if self.interpolation != "hold":

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterable
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._inputs import AnyArray
 from .bounds import Range
 from .combination import Combination, read_terms
-from .pulse import Pulse, count_controls
+from .pulse import Pulse, check_parts, count_controls
 
 
 class Sum(Combination):
@@ -32,6 +32,10 @@ class Sum(Combination):
 
     def __init__(self, terms: Iterable[Pulse]):
         given = read_terms(terms, "`Sum([a, b])`, or `a + b`")
+        self.terms = tuple(
+            part for term in given for part in (term.terms if isinstance(term, Sum) else [term])
+        )
+        check_parts(self.terms, "terms")
         controls = [count_controls(term) for term in given]
         if len(set(controls)) > 1:
             raise ValueError(
@@ -39,12 +43,13 @@ class Sum(Combination):
                 "a column of zeros and bounds of (0, 0) for a control that it leaves alone. For "
                 "pulses on different controls, use `pulses.Stack`."
             )
-        self.terms = tuple(
-            part for term in given for part in (term.terms if isinstance(term, Sum) else [term])
-        )
+
+    @property
+    def _controls(self) -> int:
+        return self.terms[0]._controls
 
     def _amplitudes(self, t: Float[Array, ""]) -> Float[Array, " controls"]:
-        return jnp.array([term(t) for term in self.terms]).sum(axis=0)
+        return self._side_by_side(t).reshape(len(self.terms), -1).sum(axis=0)
 
     def _range(self) -> Range:
         terms = [term._range().tightened().with_zero() for term in self.terms]
@@ -76,9 +81,17 @@ class Stack(Combination):
 
     def __init__(self, terms: Iterable[Pulse]):
         self.terms = tuple(read_terms(terms, "`Stack([a, b])`"))
+        check_parts(self.terms, "terms")
+
+    @property
+    def _controls(self) -> int:
+        return sum(term._controls for term in self.terms)
+
+    def _breaks(self, order: int) -> list[Float[AnyArray, " knots"]]:
+        return [own for term in self.terms for own in term._breaks(order)]
 
     def _amplitudes(self, t: Float[Array, ""]) -> Float[Array, " controls"]:
-        return jnp.concatenate([term(t) for term in self.terms])
+        return self._side_by_side(t)
 
     def _range(self) -> Range:
         lows, highs, radii = [], [], {}

@@ -168,7 +168,8 @@ def test_bounds_on_params_are_laid_out_as_they_are():
 CASES = {
     r"2 controls, but its envelope has 3": lambda: SLOTS * Stack([ONE, SLOTS]),
     r"array of shape \(41,\).*Samples": lambda: SLOTS * AT,
-    r"complex factor.*Carrier": lambda: 1j * SLOTS,
+    r"complex factor.*number \* pulse": lambda: pulses.Product(SLOTS, 1j),
+    r"complex factor.*3 controls": lambda: 1j * Stack([ONE, SLOTS]),
     r"complex factor.*iq=True": lambda: SLOTS * (lambda t: jnp.exp(1j * t)),
     r"trace `envelope`": lambda: SLOTS * (lambda t: np.sin(t)),
     r"different controls.*Stack": lambda: SLOTS - ONE,
