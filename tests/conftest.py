@@ -1,8 +1,11 @@
 import collections
+import gc
+import itertools
 import math
 import os
 import random
 import subprocess
+from pathlib import Path
 
 import jax
 import pytest
@@ -13,6 +16,11 @@ if not os.environ.get("TEST_WITH_XLA_DEFAULTS"):
     jax.config.update("jax_disable_most_optimizations", True)
     if jax.__version__.startswith("0.10."):  # Later versions lack this faster code generator.
         os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+# Tracing makes millions of objects, among which Python would look for cycles far too often.
+gc.set_threshold(100_000, 10, 100)
+
+
+_TESTS_RUN = itertools.count()
 
 
 def commit():
@@ -62,8 +70,11 @@ def _never_show_steps(monkeypatch):
     monkeypatch.setattr("cayley_jax._progress._PATIENCE", float("inf"))
 
 
-@pytest.fixture(autouse=True, scope="module")
+@pytest.fixture(autouse=True)
 def _release_compiled_programs():
-    """Thousands of live programs would reach the kernel's limit on memory maps."""
+    """Tests share their programs, until these take half of the memory maps that Linux allows."""
     yield
-    jax.clear_caches()
+    maps = Path("/proc/self/maps")
+    if next(_TESTS_RUN) % 8 == 0 and maps.exists() and maps.read_bytes().count(b"\n") > 2**15:
+        jax.clear_caches()
+        gc.collect()

@@ -8,6 +8,7 @@ import textwrap
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 import scipy.linalg
 import scipy.sparse
 from scipy.integrate import solve_ivp
@@ -17,6 +18,11 @@ import cayley_jax as cj
 
 X, Y, Z = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 UP = np.array([1.0, 0.0])
+
+
+def drawn(share):
+    """The marks of a slow case that runs only if it is among the share that the commit draws."""
+    return [pytest.mark.slow, pytest.mark.share(share)]
 
 
 def error(states, expected):

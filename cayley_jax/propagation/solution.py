@@ -121,7 +121,7 @@ class Solution(eqx.Module):
         weights = with_drift(amplitudes[:, : closed.control_count])  # the rest are rates
 
         def of_member(member: System, states: Array) -> Array:
-            operators = closed_part(member).energies()
+            operators = closed_part(member)._energies()
             terms = operators.each(lambda h: self._expect(h, states, "system", True))
             return jnp.einsum("tj,jt...->t...", weights, terms, precision="highest")
 

@@ -102,8 +102,8 @@ class LinearSystem(System):
             lambda first, rest: xp.concatenate([xp.asarray(first)[None], rest]), controls
         )
 
-    def energies(self) -> Matrix:
-        """Internal. A stack whose Hermitian parts are the terms of the energy."""
+    def _energies(self) -> Matrix:
+        """A stack whose Hermitian parts are the terms of the energy."""
         return self.operators()
 
     def control_norms(self) -> Float[np.ndarray, " controls"]:
@@ -176,7 +176,7 @@ class Generator(LinearSystem):
     def generators(self) -> Matrix:
         return self.operators()
 
-    def energies(self) -> Matrix:
+    def _energies(self) -> Matrix:
         if self.drift.dtype.kind != "c":
             raise TypeError("`system` has no energy, being a real `Generator`. Use `expect`.")
         return self.operators().map(lambda array: 1j * array)
@@ -238,6 +238,11 @@ class Hamiltonian(LinearSystem):
 
         The phases are fixed, so that a target made from these states is reproducible. In each
         state, the first entry of at least half the largest modulus is real and positive.
+
+        Each pair's residual is checked, so a steep wall does not spoil the lowest levels. States
+        that cannot be resolved give a warning, or NaN if the system is traced. Within a degenerate
+        level the choice of basis is held fixed, so only what depends on the whole level has a true
+        derivative. It is NaN for a state of a level that `count` cuts.
 
         Args:
             count: The number of levels to find.

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import cayley_jax as cj
-from tests.support import UP, X, Z, complex_normal, hermitian, unit_columns
+from tests.support import UP, X, Z, complex_normal, drawn, hermitian, unit_columns
 
 QUICK = [2, 19]
 SCHEMES = [
@@ -18,7 +18,7 @@ SCHEMES = [
 
 
 @pytest.mark.parametrize(
-    "n", [n if n in QUICK else pytest.param(n, marks=pytest.mark.slow) for n in range(1, 71)]
+    "n", [n if n in QUICK else pytest.param(n, marks=drawn(0.15)) for n in range(1, 71)]
 )
 def test_random_problems(n):
     rng = np.random.default_rng(n)

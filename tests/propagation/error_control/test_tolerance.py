@@ -18,6 +18,7 @@ from tests.support import (
     Z,
     by_exponentials,
     dop853,
+    drawn,
     error,
     hermitian,
     in_numpy,
@@ -62,7 +63,7 @@ def random_problem(seed):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(16), *(pytest.param(s, marks=pytest.mark.slow) for s in range(16, 1200))]
+    "seed", [*range(16), *(pytest.param(s, marks=drawn(0.05)) for s in range(16, 1200))]
 )
 def test_random_problems_meet_the_tolerance(seed):
     arguments, truth = random_problem(seed)
