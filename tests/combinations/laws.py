@@ -251,10 +251,13 @@ STEP = 1e-4
 DIFFERENCE_ERROR = 1e-7
 
 
-def differences(f, directions):
-    """In double precision, whatever the precision of the derivative."""
+def differences(f):
+    """Along each entry of x. They take double precision, whatever the derivative has taken."""
+    if not jax.config.jax_enable_x64:  # JAX remembers the precision in which it has met an array.
+        jax.clear_caches()
     with jax.enable_x64(True):
-        return np.array([central_difference(lambda h, v=v: f(h * v), STEP) for v in directions])
+        axes = np.eye(len(REST))
+        return np.array([central_difference(lambda h, v=v: f(h * v), STEP) for v in axes])
 
 
 def derivative_error(case, values):
@@ -265,9 +268,9 @@ def derivative_error(case, values):
 def gradients_are_true(case):
     loss = loss_of(case)
     both = jax.jit(jax.value_and_grad(loss))
-    slopes = both(REST)[1]
+    slopes = np.asarray(both(REST)[1])
     value = jax.jit(loss) if case.draw.single else lambda x: both(x)[0]
-    expected = differences(value, np.eye(len(REST)))
+    expected = differences(value)
     agree("The gradient", slopes, expected, derivative_error(case, expected))
 
 
@@ -275,11 +278,11 @@ def gradients_are_true(case):
 def hessians_are_true(case):
     loss, direction = loss_of(case, adjoint="checkpoint"), case.draw.rng.normal(size=len(REST))
     both = jax.jit(lambda x, v: jax.jvp(jax.value_and_grad(loss), (x,), (v,)))
-    (_, slopes), (_, bends) = both(REST, direction)
-    expected = differences(lambda x: both(x, direction)[0][0], np.eye(len(REST)))
-    agree("The gradient", slopes, expected, derivative_error(case, expected))
-    [expected] = differences(lambda x: both(x, direction)[0][1], [direction])
-    agree("The Hessian times a vector", bends, expected, derivative_error(case, expected))
+    (_, slopes), (_, bends) = jax.device_get(both(REST, direction))
+    changes = differences(lambda x: np.hstack(both(x, direction)[0]))
+    gradient, product = changes[:, 0], direction @ changes[:, 1:]
+    agree("The gradient", slopes, gradient, derivative_error(case, gradient))
+    agree("The Hessian times a vector", bends, product, derivative_error(case, product))
 
 
 # Other forms of a system agree with it.

@@ -352,15 +352,15 @@ def bump(params, t):
     return 4 * params["heights"][0] * jnp.exp(-(((t - params["centre"]) / 0.3) ** 2))
 
 
-CORNERS = np.array([0.7071, 1.4142])
+CORNERS = 0.7071, 1.4142
 
 
 def staircase(heights, t):
-    return heights[jnp.sum(t > CORNERS)]
+    return heights[jnp.sum(t > jnp.array(CORNERS))]
 
 
 def ramps(heights, t):
-    return heights[0] + jnp.maximum(t - CORNERS, 0) @ heights[1:] / (1 + t)
+    return heights[0] + jnp.maximum(t - jnp.array(CORNERS), 0) @ heights[1:] / (1 + t)
 
 
 @recipe("pulse", pulses.Function, weight=1.5)

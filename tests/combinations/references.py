@@ -95,7 +95,9 @@ class Waveform:
             values, self.duration = sampler(pulse), float(pulse.duration)
             self.breaks, self.hidden = [breaks(pulse, order) for order in (0, 1)], np.zeros(0)
             if hidden:  # Such a function is the whole pulse, or the first of a stack with a rate.
-                self.hidden = CORNERS * float(getattr(pulse, "terms", [pulse])[0].stretch)
+                self.hidden = np.multiply(
+                    CORNERS, float(getattr(pulse, "terms", [pulse])[0].stretch)
+                )
             knots = distinct([*pulse.knots(), *self.hidden], self.duration)
         pieces = itertools.pairwise(knots)
         edges = np.unique([t for a, b in pieces for t in np.linspace(a, b, 2 + int(2 * (b - a)))])
