@@ -83,6 +83,10 @@ class Carrier(Pulse):
         return eqx.tree_at(lambda p: p.envelope, self, self.envelope.with_duration(duration))
 
     @property
+    def _takes_any_time(self) -> bool:
+        return self.envelope._takes_any_time
+
+    @property
     def _controls(self) -> int:
         return self.frequencies.shape[-1] * (2 if self.iq else 1)
 

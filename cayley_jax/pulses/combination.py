@@ -49,6 +49,10 @@ class Combination(Pulse):
         terms = tuple(t.with_duration(promote(on_host(t.duration) / old * new)) for t in self.terms)
         return eqx.tree_at(lambda pulse: pulse.terms, self, terms)
 
+    @property
+    def _takes_any_time(self) -> bool:
+        return True
+
     def _side_by_side(self, t: Float[Array, ""]) -> Float[Array, " amplitudes"]:
         return map_alike(lambda term: term(t), self.terms)
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from .._inputs import AnyArray, RealLike, epsilon
 from .bounds import Range
 from .function import Function
-from .pulse import Pulse, has_function, pulses_in, read_part, shapes_of
+from .pulse import Pulse, has_function, read_part, shapes_of
 from .sampling import resolving_samples
 
 
@@ -31,6 +31,10 @@ class Wrapper(Pulse):
 
     def with_duration(self, duration: RealLike) -> Self:
         return eqx.tree_at(lambda pulse: pulse.source, self, self.source.with_duration(duration))
+
+    @property
+    def _takes_any_time(self) -> bool:
+        return self.source._takes_any_time
 
     @property
     def _controls(self) -> int:
@@ -71,12 +75,6 @@ class Fixed(Wrapper):
 
     def _breaks(self, order: int) -> list[Float[AnyArray, " knots"]]:
         return self.source._breaks(order)
-
-    @property
-    def _parts(self) -> list[Pulse]:
-        """With the pulse that `of_time` has wrapped, if there is one."""
-        wrapped = getattr(getattr(self.source, "f", None), "f", None)
-        return pulses_in(wrapped) or [self.source]
 
     @property
     def _fixed_terms(self) -> list[Pulse]:

@@ -23,7 +23,16 @@ from .._inputs import (
 from .bounds import in_parts
 from .expansion import read_amplitude
 from .param_bounds import ParamBounds, confine_params, read_param_bounds
-from .pulse import Shape, check_parts, divided, is_pulse, map_shapes, pulses_in, read_duration
+from .pulse import (
+    Pulse,
+    Shape,
+    check_parts,
+    divided,
+    is_pulse,
+    map_shapes,
+    pulses_in,
+    read_duration,
+)
 
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -92,6 +101,16 @@ class Function(Shape):
     @property
     def _parameters(self) -> PyTree[Array]:
         return self.params
+
+    @property
+    def _parts(self) -> list[Pulse]:
+        """Those among its `params`, or the one that `of_time` has wrapped."""
+        return pulses_in([self.params, getattr(self.f, "f", None)])
+
+    @property
+    def _levels(self) -> int:
+        """Each moves its times inside. With ten in a row that compiles in seconds, not with 16."""
+        return 6 if self._parts else 1
 
     @property
     def half_waves(self) -> None:

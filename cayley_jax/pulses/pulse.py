@@ -330,6 +330,14 @@ class Pulse(eqx.Module):
         return _count_controls(*_types_of(self))
 
     @property
+    def _takes_any_time(self) -> bool:
+        """Whether `_amplitudes` is finite outside the duration, so that no time needs moving.
+
+        Each move within another doubles the time that XLA takes to compile them.
+        """
+        return False
+
+    @property
     def _levels(self) -> int:
         """How many it adds to the depth of nesting."""
         return 1
@@ -518,7 +526,8 @@ def check_parts(parts: Sequence[Pulse], name: str) -> None:
     if levels > _MOST_LEVELS:
         raise ValueError(
             f"Pulses can be nested {_MOST_LEVELS} deep, but `{name}` goes deeper. Pass all "
-            "terms to one `Sum` or `Stack`, and multiply numbers together before applying them."
+            "terms to one `Sum` or `Stack`, and multiply numbers together before applying them. "
+            "A `Filtered` counts as 2 levels, and a `Function` of pulses as 6."
         )
     if count > MOST_PARTS:
         raise ValueError(
@@ -562,7 +571,7 @@ def _is_leaf(node: Any) -> bool:
 
 def _evaluate(pulse: Pulse, times: Array) -> Array:
     duration = pulse.duration
-    inside = _moved_inside(times, duration)
+    inside = times.ravel() if pulse._takes_any_time else _moved_inside(times, duration)
     if times.ndim == 0 and is_traced(times):  # as for a part; `vmap` would deepen Python's stack
         return _zero_outside(pulse._amplitudes(inside.squeeze()), times, duration)
     return _zero_outside(jax.vmap(pulse._amplitudes)(inside), times, duration)

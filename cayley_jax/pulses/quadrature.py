@@ -26,4 +26,5 @@ def panel_edges(pulse: Pulse, panels: int) -> Float[Any, " edges"]:
 
 def gauss_rule(edges: Float[Any, " edges"]) -> tuple[Float[Any, " times"], Float[Any, " times"]]:
     halves = namespace(edges).diff(edges)[:, None] / 2
-    return (edges[:-1, None] + halves * (1 + _NODES)).ravel(), (halves * _WEIGHTS).ravel()
+    weights = _WEIGHTS.copy()  # since JAX remembers the precision in which it has met an array
+    return (edges[:-1, None] + halves * (1 + _NODES)).ravel(), (halves * weights).ravel()

@@ -183,7 +183,7 @@ NESTS = {
     "fixed": ("source", 64, Fixed),
     "carrier": ("envelope", 64, lambda pulse: pulses.Carrier(pulse, 0, iq=True)),
     "filter": ("source", 32, lambda pulse: pulses.Filtered(pulse, 30)),
-    "function": ("params", 64, lambda pulse: Function(played, pulse, 4)),
+    "function": ("params", 11, lambda pulse: Function(played, pulse, 4)),
 }
 
 
@@ -210,10 +210,20 @@ def test_depth_is_counted_through_a_fixed_function():
 @slow
 def test_the_deepest_nest_is_optimised():
     guess = nested(NESTS["stack"][2], 64)
-    result = cj.optimize(QUBIT, guess, FLIP, goal=1e-12, progress=False)
-    np.testing.assert_allclose(result.pulse(1.0), [np.pi / 4, 0], atol=1e-5)
+    result = cj.optimize(QUBIT, guess, FLIP, goal=1e-12, optimizer="lbfgs", progress=False)
+    area = 4 * np.asarray(result.pulse(1.0))  # an odd multiple of pi, about x
+    np.testing.assert_allclose([np.cos(area[0] / 2), area[1]], 0, atol=1e-5)
 
 
+def test_a_time_outside_a_nested_term_leaves_the_gradient_finite():
+    def total(height):
+        short = Function(lambda p, t: p * jnp.sqrt(p * (2 - t)), height, 2)
+        return Stack([Stack([short]), PiecewiseConstant([1], 4)])(AT).sum()
+
+    assert jax.jit(jax.grad(total))(4.0) == pytest.approx(3)
+
+
+@slow
 def test_sizes_that_run_away_are_refused():
     for build in (
         lambda: Stack(itertools.repeat(Gaussian(1))),
