@@ -48,7 +48,9 @@ def rounding(case):
 
 def penalty_error(case, truth):
     """That of its quadrature, and `2 tol sqrt(p most)` from the states, where `most` is 16."""
-    return min(100 * case.tol, 1e-3) * truth.penalties + 8 * case.tol * np.sqrt(truth.penalties)
+    # At an undeclared jump no quadrature converges fast, and the library warns beyond 1e-3.
+    share = 1e-3 if case.draw.hidden else min(100 * case.tol, 1e-3)
+    return share * truth.penalties + 8 * case.tol * np.sqrt(truth.penalties)
 
 
 def some_state(case):

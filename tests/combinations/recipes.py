@@ -298,9 +298,6 @@ def shape_limits(draw, controls):
 
 
 def uneven_times(draw, duration):
-    """Five times. In a long span they mark a short feature in its midst."""
-    if duration > 10:
-        return np.array([0, *(0.49 * duration + np.array([0, 0.4, 1])), duration])
     fractions = np.linspace(0, 1, 5) + np.append(draw.rng.uniform(0, 0.15, 4), 0)
     return duration * np.append(draw.among(0, fractions[0]), fractions[1:])
 
@@ -330,15 +327,20 @@ def sines(draw, controls, duration):
 def samples(draw, controls, duration):
     times, kind = uneven_times(draw, duration), draw.among("hold", "linear", "cubic")
     heights, limits = values(draw, 5, controls), shape_limits(draw, controls)
-    if duration > 10:
-        feature = Varied(lambda x: np.array([[0], [6], [6], [0]]) * heights.at(x)[:4])
-        return Call(pulses.Samples, times, feature, "hold")
     return Call(pulses.Samples, times, heights, kind, **({} if kind == "cubic" else limits))
+
+
+@recipe("pulse", weight=12)
+def short_feature(draw, controls, duration):
+    draw.require(duration > 10)
+    times = np.array([0, *(0.49 * duration + np.array([0, 0.4, 1])), duration])
+    heights = values(draw, 4, controls)
+    feature = Varied(lambda x: np.array([[0], [6], [6], [0]]) * heights.at(x))
+    return Call(pulses.Samples, times, feature, "hold")
 
 
 @recipe("pulse", pulses.Spline)
 def spline(draw, controls, duration):
-    draw.require(duration < 10)
     fit = draw.among(scipy.interpolate.CubicSpline, scipy.interpolate.PchipInterpolator)
     heights = values(draw, 5, controls).at(REST)
     return Call(pulses.Spline, Call(fit, uneven_times(draw, duration), heights))
@@ -373,10 +375,10 @@ def smooth_function(draw, controls, duration):
     return Call(pulses.Function, wave, params, duration, param_bounds=bounds)
 
 
-@recipe("pulse")
+@recipe("pulse", weight=2)
 def rough_function(draw, controls, duration):
     f, heights = draw.among(staircase, ramps), values(draw, 3, controls)
-    if draw.depth or draw.chance(0.6):
+    if draw.depth or draw.chance(0.5):
         return Call(pulses.Function, f, heights, duration, breakpoints=CORNERS)
     draw.hidden, draw.risks = True, (*draw.risks, "undeclared breakpoints")
     return Call(pulses.Function, f, heights, duration)
@@ -538,7 +540,7 @@ def gate(draw, is_first):
     return Call(objectives.Gate, target, subspace, up_to_local_z=is_free)
 
 
-@recipe("term", objectives.PerfectEntangler, weight=1.5)
+@recipe("term", objectives.PerfectEntangler, weight=6)
 def entangler(draw, is_first):
     # Where a state is wholly lost, the nearest unitary is decided by rounding.
     draw.require(4 <= draw.size < LARGE and not draw.stiff)
@@ -744,7 +746,7 @@ def search_options(draw, terms):
         options["penalties"] = terms
     if draw.timed:
         options["duration_bounds"] = (0.8 * draw.span, 1.5 * draw.span)
-    if draw.chance(0.35):
+    if draw.hidden or draw.chance(0.35):
         options |= {"limits": draw.part("limits"), "max_iterations": 20}
     if draw.size > 3 and draw.kind is not cj.Generator and draw.chance(0.15):
         options["levels"] = 3

@@ -64,7 +64,8 @@ def check(seed):
 def is_cheap(case):
     draw, is_default = case.draw, case.solver == {"scheme": None, "engine": "auto"}
     is_plain = is_default and draw.kind is cj.Hamiltonian and not (draw.single or draw.risks)
-    return is_plain and draw.size < 5 and draw.span < 10 and len(case.penalties) < 2
+    is_short = not {"limits", "minimize", "levels"} & set(case.search)
+    return is_plain and is_short and draw.size < 5 and case.pulse.f is cj.pulses.PiecewiseConstant
 
 
 @pytest.mark.parametrize("law", QUICK, ids=lambda law: law.__name__)
