@@ -79,7 +79,9 @@ SLOW = {
     "penalties.Slew": lambda a: cost(a, penalties=[penalties.Slew(1), penalties.Energy(1)]),
     "pulses.BSpline": lambda a: pulses.BSpline(a * np.ones(3), 1)(0.5),
     "pulses.Samples": lambda a: pulses.Samples(a * np.arange(5), a * np.ones(5))(0.5),
-    "pulses.Product": lambda a: (pulses.Stack([sines(a)]) * pulses.DRAG(a, beta=a))(0.5),
+    "pulses.Product": lambda a: pulses.Product(pulses.Stack([sines(a)]), pulses.DRAG(a, beta=a))(
+        0.5
+    ),
     "pulses.Filtered": lambda a: pulses.Filtered(pulses.Carrier(sines(a), 2), 9)(0.5),
     "schemes.CMT": lambda a: cost(a, scheme=schemes.CMT()),
     "schemes.CFET4": lambda a: cost(a, scheme=schemes.CFET4()),

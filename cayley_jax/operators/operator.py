@@ -143,7 +143,9 @@ class Matrix(Operator):
         return multiply(self, other, True)
 
     def __pow__(self, exponent: int) -> "Matrix":
-        return functools.reduce(Matrix.__matmul__, [self] * as_count(exponent, "exponent", most=1024))
+        return functools.reduce(
+            Matrix.__matmul__, [self] * as_count(exponent, "exponent", most=1024)
+        )
 
     @abc.abstractmethod
     def _apply(self, states: Inexact[Array, "n columns"]) -> Inexact[Array, "n columns"]: ...

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._inputs import AnyArray, RealLike, as_float, epsilon, is_traced, read, user_stacklevel
 from .._memory import require_memory
-from .bounds import confine
+from .bounds import confine, in_parts
 from .carrier import Turned
 from .expansion import Expansion
 from .fixed import is_fixed
@@ -64,7 +64,7 @@ def _times_complex(pulse: Pulse, number: AnyArray) -> Pulse:
         )
     if _can_scale(pulse, number) and pulse.bounds is None:  # a disc can turn, but a box cannot
         return pulse._turned(number)
-    return Turned(pulse, number)
+    return Turned(pulse, in_parts(number[None]))
 
 
 @discretize.register

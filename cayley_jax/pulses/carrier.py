@@ -118,8 +118,8 @@ class Turned(Wrapper):
 
     factor: Float[Array, "2"]  # the real part and the imaginary
 
-    def __init__(self, source: Pulse, number: AnyArray):
-        self.source, self.factor = read_part(source, "source"), promote(in_parts(number[None]))
+    def __init__(self, source: Pulse, factor: RealLike):
+        self.source, self.factor = read_part(source, "source"), as_real(factor, "factor")
 
     def knots(self) -> Float[AnyArray, " knots"]:
         return self.source.knots()

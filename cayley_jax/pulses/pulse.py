@@ -226,7 +226,7 @@ class Pulse(eqx.Module):
         written as `time,u0,u1,...`. `read_csv` reads either back, without the limits.
 
         Args:
-            path: The file to write.
+            path: The file to write. An existing one is replaced only when the new one is complete.
 
         Raises:
             TypeError: If the pulse is traced, or is of another kind and so needs `discretize`
@@ -248,7 +248,7 @@ class Pulse(eqx.Module):
         """Writes equal slots as a Bruker shape file, in percent of the peak and in degrees.
 
         Args:
-            path: The file to write.
+            path: The file to write. An existing one is replaced only when the new one is complete.
             title: The title in the file's header, by default the file's name. What is not plain
                 ASCII is escaped.
             pair: The index of the I/Q pair to write, if there are several. A lone control has no Q.
@@ -279,9 +279,10 @@ class Pulse(eqx.Module):
         """Writes equal slots as an OpenQASM 3 `defcal`, with a waveform for each I/Q pair.
 
         A slot must last one sample of its port. An odd control at the end gives a real waveform.
+        Ports are declared without `extern`, which the reference parser refuses.
 
         Args:
-            path: The file to write.
+            path: The file to write. An existing one is replaced only when the new one is complete.
             full_scale: The amplitude that a sample of 1 gives, or one for each pair.
             frequencies: The frequency of the frames in hertz, or one for each pair.
             name: The name of the gate that is defined.

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._files import replacing
 
-FORMAT = 2  # the newest. A file gets the oldest one that can hold it, so more versions read it.
+FORMAT = 3  # the newest. A file gets the oldest one that can hold it, so more versions read it.
 _FORMAT_1 = {"PiecewiseConstant", "BSpline", "SineSeries", "Function", "Sum", "Carrier", "Filtered"}
 
 _LIBRARY = "cayley_jax"
@@ -76,9 +76,9 @@ def decoding(path: Path) -> Iterator[None]:
 
 def _format_for(record: object) -> int:
     if isinstance(record, dict):
-        if record.get("type", "Sum") not in _FORMAT_1 or "param_bounds" in record:
-            return 2
-        record = list(record.values())
+        kind = record.get("type", "Sum")
+        own = 3 if kind == "Turned" else 1 + (kind not in _FORMAT_1 or "param_bounds" in record)
+        return max(own, _format_for(list(record.values())))
     return max(map(_format_for, record), default=1) if isinstance(record, list) else 1
 
 

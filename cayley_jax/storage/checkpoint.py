@@ -18,7 +18,7 @@ from .fingerprint import behave_alike
 # A save comes after this many seconds, and after this many times as long as the last one took.
 PAUSE, PAUSE_FACTOR = 1.0, 20
 # Counts the sets of defaults that searches have had. Version 0.1.0 had the first.
-DEFAULTS = 2
+DEFAULTS = 3
 _ADDED_LEAVES = 6  # at the end of a state, since version 0.1.0; if missing they stay blank
 
 

@@ -11,6 +11,7 @@ from scipy import interpolate
 from .. import pulses
 from .._inputs import as_real
 from ..pulses import Function, Pulse
+from ..pulses.carrier import Turned
 from ..pulses.param_bounds import read_param_bounds
 from ..pulses.pulse import read_positive, shapes_of
 from .archive import ArchiveError
@@ -33,6 +34,7 @@ _FIELDS = {
     "DRAG": ("duration", "sigma", "beta"),
     "Blackman": ("duration",),
     "FlatTop": ("duration", "rise", "ramp"),
+    "Turned": ("source", "factor"),
 }
 
 
@@ -96,7 +98,8 @@ def _decode(record: Any, arrays: dict[str, np.ndarray], functions: Iterator[Func
         knots, coefficients = fields["spline"]
         degree = len(knots) - len(coefficients) - 1
         fields["spline"] = interpolate.BSpline(knots, coefficients, degree)
-    return getattr(pulses, kind)(**{key: fields[key] for key in _FIELDS[kind]})
+    arguments = {key: fields[key] for key in _FIELDS[kind]}
+    return (Turned if kind == "Turned" else getattr(pulses, kind))(**arguments)
 
 
 def _function(fields: dict[str, Any], template: Function | None) -> Function:

@@ -71,6 +71,14 @@ def test_format_2_loads_and_is_written_only_where_it_is_needed(tmp_path):
         assert format_of(tmp_path / "one") == expected
 
 
+def test_format_3_holds_a_complex_number_times_a_pulse(tmp_path):
+    result = cj.load(FORMAT_2.with_name("format-3.npz"))
+    assert_same(result.pulse, pulses.Stack([2j * pulses.DRAG(3, 0.5, beta=0.25)]))
+    result.save(tmp_path / "again")
+    assert format_of(tmp_path / "again") == 3
+    assert_same(cj.load(tmp_path / "again").pulse, result.pulse)
+
+
 @pytest.mark.slow
 def test_every_kind_is_pickled_printed_and_drawn():
     pulse = every_kind()

@@ -112,8 +112,8 @@ def test_foreign_files(tmp_path):
 
 
 def test_a_newer_file(path):
-    rewrite(path, {"format": 3})
-    with pytest.raises(ValueError, match=r"format 3, from a newer.*Upgrade"):
+    rewrite(path, {"format": 4})
+    with pytest.raises(ValueError, match=r"format 4, from a newer.*Upgrade"):
         cj.load(path)
 
 

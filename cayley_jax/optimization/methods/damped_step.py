@@ -20,7 +20,6 @@ Residual = Float[np.ndarray, " rows"]
 _MOST_GUESSES, _MOST_HINGE_GUESSES = 6, 20
 
 
-
 class _OneThread(contextlib.ContextDecorator):
     """Leaves BLAS one thread. More would spin while they wait, and take XLA's cores.
 
