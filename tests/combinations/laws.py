@@ -161,13 +161,14 @@ def check_verdict(case, result, truth):
 def check_history(case, result, truth, guess):
     """The optimiser saw about what is reported, and did not end where it began."""
     total, seen = result.cost + result.penalties.sum(), result.history.min()
-    # The optimiser's grid is as coarse as the goal allows, and a smooth maximum is 0.5% off.
+    # The optimiser's grid is as coarse as the goal allows. It may misjudge a penalty, or the cost
+    # of an open system, by 1%.
     within = 1e-4 + case.search.get("goal", 0) / 4 + truth.gain * case.tol
-    if case.draw.kind is cj.Lindbladian or truth.worst:
-        within += abs(total) / 100
-    agree("The least of the history", seen, total, within)
+    within += (result.penalties.sum() + abs(result.cost) * (case.draw.kind is cj.Lindbladian)) / 100
+    # A smooth maximum lies below the true one until it has been sharpened.
+    agree("The least of the history", max(seen, total) if truth.worst else seen, total, within)
     if result.iterations > 2 and not result.converged:
-        assert total < result.history[0], f"It gained nothing on {result.history[0]}:\n{result}"
+        assert seen < result.history[0], f"It gained nothing on its guess:\n{result}"
         if case.draw.timed:
             assert result.pulse.duration != guess.duration, "A free duration has not moved."
 

@@ -62,10 +62,11 @@ def check(seed):
 
 
 def is_cheap(case):
-    draw, is_default = case.draw, case.solver == {"scheme": None, "engine": "auto"}
-    is_plain = is_default and draw.kind is cj.Hamiltonian and not (draw.single or draw.risks)
+    draw, shapes = case.draw, (cj.pulses.PiecewiseConstant, cj.pulses.BSpline, cj.pulses.SineSeries)
+    is_plain = draw.kind is cj.Hamiltonian and draw.size < 5 and not (draw.single or draw.risks)
     is_short = not {"limits", "minimize", "levels"} & set(case.search)
-    return is_plain and is_short and draw.size < 5 and case.pulse.f is cj.pulses.PiecewiseConstant
+    on_kernel = draw.native and case.solver["engine"] != "scan"
+    return is_plain and is_short and on_kernel and case.pulse.f in shapes
 
 
 @pytest.mark.parametrize("law", QUICK, ids=lambda law: law.__name__)
