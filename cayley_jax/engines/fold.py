@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
 from .._inputs import without_explicit_axes
-from .sharding import typed_alike
+from .sharding import largest_in_batch, typed_alike
 
 Step = Callable[[Array, Any], Array]
 
@@ -22,6 +22,8 @@ def fold(step: Step, initial: Array, inputs: PyTree[Array], stops: Int[Array, " 
     """
     initial = typed_alike(initial, inputs, stops)
     count = len(jax.tree.leaves(inputs)[0])
+    # A branch that differed between the members of a batch would take every branch within it too.
+    last = largest_in_batch(stops[-1])
     block = math.isqrt(count - 1) + 1
     blocks = -(-count // block)
 
@@ -35,7 +37,7 @@ def fold(step: Step, initial: Array, inputs: PyTree[Array], stops: Int[Array, " 
 
     def advance(carry: tuple[Array, Array], numbered: Any) -> tuple[tuple[Array, Array], None]:
         (state, outputs), (index, slot, item) = carry, numbered
-        state = step_if(index < stops[-1], state, item)
+        state = step_if(index < last, state, item)
         # The next stop's slot is overwritten until that stop is reached.
         return (state, jax.lax.dynamic_update_index_in_dim(outputs, state, slot, 0)), None
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, Complex, Float, Int
 
 from ..operators import Dense
 from .factor import Columns
-from .series import largest_in_batch
+from .sharding import largest_in_batch
 
 
 class Packed(NamedTuple):

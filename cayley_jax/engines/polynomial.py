@@ -19,7 +19,7 @@ from .chunks import Chunk, Pair, States, Walk, added
 from .factor import Columns, Poles, is_direct
 from .leja import Interpolant, interpolant, reach
 from .packed import Packed, pack
-from .series import largest_in_batch
+from .sharding import largest_in_batch
 
 Form = Operator | Packed
 

@@ -13,8 +13,7 @@ from . import polynomial, scan, tree
 from .chunks import Walk
 from .deferred import Place, call_in_place
 from .factor import Poles
-from .series import largest_in_batch
-from .sharding import typed_alike
+from .sharding import largest_in_batch, typed_alike
 
 Offers = list[tuple[Bool[Array, ""], Walk]]  # each with whether it applies
 

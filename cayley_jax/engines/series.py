@@ -13,13 +13,12 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float, Inexact, Int
 
 from .._inputs import epsilon, is_single_precision, spoil
 from ..operators import Equation
 from .fold import fold
-from .sharding import typed_alike
+from .sharding import largest_in_batch, typed_alike
 
 Columns = Inexact[Array, "rows columns"]
 
@@ -57,15 +56,6 @@ def forward(
         return _repeat(substep, count, _LOOPS, jnp.zeros_like(count), state)
 
     return fold(step, initial, (spoil(moments, is_valid[:, None, None]), counts, terms), stops)
-
-
-@custom_vmap
-def largest_in_batch(value: Array) -> Array:
-    """Under `vmap`, the largest among the members. A branch on it is then skipped, not masked."""
-    return value
-
-
-largest_in_batch.def_vmap(lambda size, mapped, value: (largest_in_batch(value.max(axis=0)), False))
 
 
 def _reach() -> float:

@@ -23,6 +23,15 @@ Tree = TypeVar("Tree")
 BatchedCall = Callable[..., Sequence[Array]]
 
 
+@custom_vmap
+def largest_in_batch(value: Array) -> Array:
+    """Under `vmap`, the largest among the members. A branch on it is then skipped, not masked."""
+    return value
+
+
+largest_in_batch.def_vmap(lambda size, mapped, value: (largest_in_batch(value.max(axis=0)), False))
+
+
 def typed_alike(tree: Tree, *others: PyTree) -> Tree:
     """`tree`, with each array on the mesh, and varying along the axes, of all in it and `others`.
 

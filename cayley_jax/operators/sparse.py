@@ -116,7 +116,7 @@ class Sparse(Matrix):
         return scale * xp.sqrt((unit @ (unit @ xp.ones((self.size, 1), unit.dtype))).max())
 
     def dense(self) -> Inexact[Array, "*stack n n"]:
-        zeros = jnp.zeros(self.shape, self.dtype)
+        zeros = jnp.zeros(self.shape, jnp.result_type(self.dtype))
         return zeros.at[..., self.pattern.rows, self.pattern.columns].set(self.values)
 
     def on(self, pattern: Pattern) -> "Sparse":

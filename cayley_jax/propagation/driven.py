@@ -19,8 +19,8 @@ from .._inputs import (
     is_traced,
 )
 from ..engines.effort import seconds_by_factors, seconds_by_series, seconds_by_splitting
-from ..engines.series import largest_in_batch, longest_step
-from ..engines.sharding import typed_alike
+from ..engines.series import longest_step
+from ..engines.sharding import largest_in_batch, typed_alike
 from ..pulses import PiecewiseConstant, Pulse
 from ..schemes import Cayley6, CommutatorFree, Quadrature, Scheme, Split
 from ..schemes.decaying import Radau, Taylor

@@ -57,6 +57,20 @@ def test_each_open_member_goes_its_own_way(as_ensemble):
 
 
 @slow
+def test_a_batch_of_durations_skips_the_substeps_that_no_member_needs():
+    """Otherwise each step takes all 32,768 of them, and this runs for hours."""
+
+    def left(rate, duration):
+        pulse = cj.pulses.SineSeries([0.0], duration)
+        system = cj.Lindbladian(cj.Hamiltonian(Z / 2, [X / 2]), [rate**0.5 * LOWER])
+        return cj.propagate(system, pulse, [0, 1], duration, steps=12, engine="scan").final[1, 1]
+
+    rates, durations = np.array([[0.05, 2, 130], [3.7, 3.8, 3.9]])
+    found = jax.jit(jax.vmap(left))(rates, durations)
+    np.testing.assert_allclose(found, np.exp(-rates * durations), atol=1e-12)
+
+
+@slow
 def test_the_hessian_where_the_whole_equation_vanishes():
     def population(amplitude):
         system = cj.Lindbladian(cj.Hamiltonian(0 * Z, [X]), [0 * LOWER])
