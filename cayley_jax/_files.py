@@ -4,6 +4,7 @@ import contextlib
 import errno
 import os
 import re
+import shutil
 import stat
 import uuid
 from collections.abc import Iterator
@@ -15,7 +16,7 @@ _DESCRIPTOR = re.compile(r"/dev/std(out|err)|/(dev|proc/[^/]+)/fd/\d+")
 
 
 @contextlib.contextmanager
-def replacing(path: Path, kind: str) -> Iterator[BinaryIO]:
+def replacing(path: Path, kind: str, *, or_copy: bool = False) -> Iterator[BinaryIO]:
     """A new file that takes the place of `path`, and its permissions, once it is complete."""
     # Short, however long the name is. NumPy takes the suffix as a request to compress.
     name = f".{uuid.uuid4().hex}.partial{path.suffix[:8]}"
@@ -36,7 +37,12 @@ def replacing(path: Path, kind: str) -> Iterator[BinaryIO]:
                 os.chown(partial, old.st_uid, -1)
             with contextlib.suppress(OSError):  # some file systems have no modes
                 partial.chmod(stat.S_IMODE(old.st_mode))
-        os.replace(partial, path)
+        try:
+            os.replace(partial, path)
+        except OSError as error:  # `path` may be a mount, or another user's in a sticky folder
+            if not or_copy or error.errno not in (errno.EBUSY, errno.EPERM, errno.EACCES):
+                raise
+            shutil.copyfile(partial, path)
     except OSError as error:
         raise OSError(
             error.errno, f"Cannot write the {kind}: {error.strerror}", str(path)
@@ -54,7 +60,7 @@ def destination(path: str | os.PathLike[str], kind: str) -> Iterator[str | os.Pa
     is given back as it is, so that the system decides whether it can be written.
     """
     if isinstance(path, str | os.PathLike) and _is_replaceable(Path(path)):
-        with replacing(Path(path), kind) as file:
+        with replacing(Path(path), kind, or_copy=True) as file:
             yield file.name
     else:
         yield path

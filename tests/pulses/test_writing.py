@@ -1,8 +1,10 @@
 """Where the files for instruments go, and what becomes of one that is already there."""
 
+import errno
 import gzip
 import io
 import os
+from unittest import mock
 
 import pytest
 
@@ -29,6 +31,21 @@ def test_a_full_disk_leaves_the_old_file(writer, tmp_path):
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize("writer", WRITERS)
+@pytest.mark.parametrize("code", [errno.EBUSY, errno.EPERM], ids=["mounted", "sticky folder"])
+def test_a_file_that_cannot_be_replaced_is_written_in_place(writer, code, tmp_path):
+    WRITERS[writer](path := tmp_path / "pulse")
+    expected = path.read_text()
+    path.write_text("old")
+    full = mock.patch("os.replace", side_effect=OSError(errno.ENOSPC, "full"))
+    with full, pytest.raises(OSError, match="full"):
+        WRITERS[writer](path)
+    assert path.read_text() == "old"
+    with mock.patch("os.replace", side_effect=OSError(code, "")):
+        WRITERS[writer](path)
+    assert [file.read_text() for file in tmp_path.iterdir()] == [expected]
 
 
 def test_a_table_goes_into_a_pipe(tmp_path):
