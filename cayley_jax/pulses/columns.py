@@ -1,6 +1,7 @@
 """Which columns of a table are its times and its controls, by their names and their numbers."""
 
 import re
+from collections import defaultdict
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -8,9 +9,10 @@ import numpy as np
 from jaxtyping import Inexact
 
 Column: TypeAlias = Inexact[np.ndarray, " rows"]
-Warn: TypeAlias = Callable[[str], None]
+Warn: TypeAlias = Callable[[str], None]  # is told of a reading that probably is not meant
 
 UNIT = r"\s*[(\[][^)\]]*[)\]]"
+DRIVES = ("amplitude", "phase")
 
 _ROLES = {  # the names of each, in lower case
     "time": r"(t|times?|timestamp|tlist|zeit|temps|seconds?)([^a-z\d].*)?",
@@ -20,7 +22,7 @@ _ROLES = {  # the names of each, in lower case
     r"[\W_]*(n[or]\.?|number|index)?",
     "phase": r"(phase|phi)([^a-z].*)?",
     "amplitude": r"(?!.*time)([iq]|re(al)?|im(ag)?|u\d+|amp|amplitude|magnitude)([^a-z].*)?",
-    "setting": r"duration|gate",  # of a slot, in Varian's shapes
+    "setting": r"(durations?|dt)([^a-z].*)?|gate",  # of a slot, in Varian's shapes
 }
 _IN_PHASE, _QUADRATURE = {"i", "re", "real"}, {"q", "im", "imag", "imaginary"}
 _CHOOSE = "Choose the columns with `columns=`, those of the times first."
@@ -50,13 +52,7 @@ def lists_slots(names: list[str], columns: list[Column]) -> bool:
 
 
 def arrange(names: list[str], columns: list[Column], warn: Warn) -> list[int]:
-    """The indices of the times, and then of the controls.
-
-    Args:
-        names: Those of the columns, in lower case, or none if there is no header.
-        columns: The numbers.
-        warn: Is told of a layout that may be meant as it is read, but probably is not.
-    """
+    """The indices of the times, and then of the controls. `names` is empty without a header."""
     roles = [role_of(name) for name in names]
     wanted = ("start", "end") if lists_slots(names, columns) else ("time",)
     times = [k for word in wanted for k, role in enumerate(roles) if role == word]
@@ -64,11 +60,13 @@ def arrange(names: list[str], columns: list[Column], warn: Warn) -> list[int]:
         raise ValueError(f"several of the columns {names} hold times. {_CHOOSE}")
     if not (named := len(times) == len(wanted)):
         times = list(range(len(wanted)))
-        if wanted == ("time",):
+        if wanted == ("time",) or (names and roles[0] in DRIVES):
             _check_first_is_time(names, columns, warn)
     controls = [k for k in range(len(columns)) if k not in times]
     if not names:
         return times + controls
+    if lengths := [name for name in names if role_of(name) == "setting" and name != "gate"]:
+        warn(f"{lengths[0]!r} is not read as the slots' lengths; give starts and ends. {_CHOOSE}")
     # A counter stands before the times. After them, `n` or `step` may be the name of a ramp.
     counters = [k for k in controls if roles[k] == "counter" and is_index(columns[k])]
     controls = [k for k in controls if k not in counters or k > times[0]] or controls
@@ -83,7 +81,7 @@ def arrange(names: list[str], columns: list[Column], warn: Warn) -> list[int]:
                 "pass `amplitude * exp(1j * phase)`, with the phase in radians, to "
                 "`pulses.Samples`. To keep the columns as they are, list them in `columns=`."
             )
-    return times + _in_order({k: names[k] for k in controls})
+    return times + _in_order({k: names[k] for k in controls}, warn)
 
 
 def _counts(column: Column) -> bool:
@@ -95,7 +93,7 @@ def _check_first_is_time(names: list[str], columns: list[Column], warn: Warn) ->
     first, name = columns[0], names[0] if names else None
     role = None if name is None else "counter" if name == "i" and _counts(first) else role_of(name)
     # A remark such as "amplitude, in volts" has words that name no column.
-    if role in ("amplitude", "phase") and all(map(role_of, names)):
+    if role in DRIVES and all(map(role_of, names)):
         raise ValueError(
             f"none of the columns {names} holds times. If one does, name it first in `columns=`. "
             "If the rows are equal slots, load them with NumPy, and pass I and Q to "
@@ -111,6 +109,8 @@ def _check_first_is_time(names: list[str], columns: list[Column], warn: Warn) ->
         if not rises(first):
             raise ValueError(complaint)
         warn(complaint)
+    elif role in DRIVES:
+        warn(f"{name!r} is read as the times, but seems to be a control. {_CHOOSE}")
     elif name in names[1:] or any(np.array_equal(first, each) for each in columns[2:]):
         warn(f"the times seem to be repeated in a column that is read as a control. {_CHOOSE}")
     elif (role == "counter" and is_index(first)) or (
@@ -119,7 +119,7 @@ def _check_first_is_time(names: list[str], columns: list[Column], warn: Warn) ->
         warn(f"the first column is read as the times, but may only count the rows. {_CHOOSE}")
 
 
-def _in_order(controls: dict[int, str]) -> list[int]:
+def _in_order(controls: dict[int, str], warn: Warn) -> list[int]:
     """Controls that are called u0, u1, ... go by their numbers, and each I before its own Q."""
     matches = {k: re.match(r"u(\d+)(\b|_)", name) for k, name in controls.items()}
     numbers = {k: int(match[1]) for k, match in matches.items() if match}
@@ -128,12 +128,13 @@ def _in_order(controls: dict[int, str]) -> list[int]:
     if [re.split(r"[\W_]", name)[0] for name in controls.values()] == ["q", "i"]:
         return list(controls)[::-1]
     words = {k: set(re.findall(r"[a-z]+|\d+", re.sub(UNIT, "", controls[k]))) for k in controls}
-    channels: dict[frozenset[str], list[int]] = {}  # a pair has its other words in common
+    channels = defaultdict(lambda: ([], []))  # the Is and the Qs that have their other words alike
     for k in controls:
-        if words[k] & (_IN_PHASE | _QUADRATURE):
-            channels.setdefault(frozenset(words[k] - _IN_PHASE - _QUADRATURE), []).append(k)
-    swaps = {}
-    for first, *others in channels.values():
-        if len(others) == 1 and words[first] & _QUADRATURE and words[others[0]] & _IN_PHASE:
-            swaps |= {first: others[0], others[0]: first}
-    return [swaps.get(k, k) for k in controls]
+        if parts := words[k] & (_IN_PHASE | _QUADRATURE):
+            channels[frozenset(words[k] - parts)][parts <= _QUADRATURE].append(k)
+    pairs = {pair for channel in channels.values() for pair in zip(*channel, strict=False)}
+    swaps = {k: i + q - k for i, q in pairs if q < i for k in (i, q)}
+    order = [swaps.get(k, k) for k in controls]
+    if pairs - set(zip(order[::2], order[1::2], strict=False)):
+        warn(f"the controls pair as (0, 1), (2, 3), ..., which parts an I from its Q. {_CHOOSE}")
+    return order

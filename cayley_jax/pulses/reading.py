@@ -166,9 +166,5 @@ def _checked(times: np.ndarray, lines: list[int], from_zero: bool) -> np.ndarray
 
 
 def _noted(comments: list[str]) -> str:
-    notes = (
-        text.removeprefix(INTERPOLATION_NOTE)
-        for text in comments
-        if text.startswith(INTERPOLATION_NOTE)
-    )
-    return next(notes, "cubic").strip(",;\t ")
+    notes = (text for text in comments if text.startswith(INTERPOLATION_NOTE))
+    return next(notes, "cubic").removeprefix(INTERPOLATION_NOTE).strip(",;\t ")

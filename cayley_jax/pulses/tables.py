@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .columns import UNIT, Column, Warn, is_index, rises, role_of
+from .columns import DRIVES, UNIT, Column, Warn, is_index, rises, role_of
 
 MAX_BYTES = 2**26
 
@@ -98,15 +98,17 @@ def read_table(
                 "separate the cells by semicolons.",
             )
     used = [k for k in range(width) if any(row.cells[k] for row in data)]
-    data = (
-        [Row(line, [cells[k] for k in used]) for line, cells in data] if len(used) < width else data
-    )
+    if len(used) < width:
+        data = [Row(line, [cells[k] for k in used]) for line, cells in data]
     numbers = _to_numbers(data, decimal, separator)
     if clock and (columns is None or columns[0] == 0):
         numbers[0] = clock.start + clock.increment * numbers[0]
     # `columns` has not chosen among the cells of a comment.
     titles = [row for row in rows[:start] if columns is None or not _is_comment(row.cells[0])]
-    names = _read_names(titles, width, used, separator, numbers)
+    # R quotes its names, and gives none to its first column, which numbers the rows from 1.
+    numbered = np.real(numbers[0][0]) >= 1 and is_index(numbers[0]) and any(map(rises, numbers[1:]))
+    quoted = all(everything[row.line - 1][1].startswith('"') for row in titles[-1:])
+    names = _read_names(titles, width, used, separator, numbered, quoted)
     return Table(numbers, [row.line for row in data], names, comments)
 
 
@@ -215,7 +217,7 @@ def _check_titles(titles: list[Row]) -> None:
 
 
 def _read_names(
-    titles: list[Row], width: int, used: list[int], separator: str, numbers: list[Column]
+    titles: list[Row], width: int, used: list[int], separator: str, numbered: bool, quoted: bool
 ) -> list[str]:
     """From the last title, or from the one before if the last is a line of units."""
 
@@ -224,16 +226,17 @@ def _read_names(
         is_remark = title is not titles[-1] and _is_comment(title.cells[0])
         return "time" in roles or "start" in roles, not is_remark, sum(map(bool, roles))
 
-    # R gives no name to its first column, which numbers the rows from 1.
-    numbered = np.real(numbers[0][0]) >= 1 and is_index(numbers[0]) and any(map(rises, numbers[1:]))
     for title in sorted(titles[:-3:-1], key=clarity, reverse=True):
         names = _as_names(title, width, separator)
-        if numbered and len(names) == width - 1 > 1 and not _is_comment(title.cells[0]):
-            names = ["", *names]
-        if len(names) == width and not any(names[k] for k in range(width) if k not in used):
-            return [names[k] for k in used]
         known = list(itertools.takewhile(bool, map(role_of, names)))
         time_first = len(names) > 1 and (known[:1] == ["time"] or names[0] == "start")
+        if numbered and len(names) == width - 1 > 1 and not _is_comment(title.cells[0]):
+            if quoted or len(known) == len(names):
+                names = ["", *names]
+            elif not (time_first and separator == ","):
+                names = ["", *["control"] * len(names)]  # read as the times, with a warning
+        if len(names) == width and not any(names[k] for k in range(width) if k not in used):
+            return [names[k] for k in used]
         if separator == " " or (time_first and len(names) < width and separator != ","):
             continue  # a name may have spaces in it, or stand for several controls
         if time_first or (len(names) > 2 and "time" in known):
@@ -257,6 +260,9 @@ def _as_names(title: Row, width: int, separator: str) -> list[str]:
     is_known = all(roles) and roles not in (["counter", "time"], ["setting", "time"])
     if len(typed) == width and (roles[0] == "time" or is_known) and roles.count("time") < 2:
         return typed
+    is_phrase = bool({"and", "against", "in", "of", "over", "vs"} & set(typed))
+    if len(typed) == width != len(names) and roles[0] in DRIVES and not is_phrase:
+        return [typed[0], *["control"] * (width - 1)]  # enough for a warning
     return [] if title.cells[0] == "#" else names
 
 

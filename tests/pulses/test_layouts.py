@@ -44,6 +44,7 @@ LAYOUTS = {
     "R": table('"time" "I" "Q"', '"{n}" {t} {i} {q}'),
     "R, commas": table('"time","Q","I"', '"{n}",{t},{q},{i}'),
     "R, other names": table('"tlist" "x" "y"', '"{n}" {t} {i} {q}'),
+    "R, unquoted": table("time Q I", "{n} {t} {q} {i}"),
     "sample": table("Sample,Time (s),I,Q", "{n},{t},{i},{q}"),
     "Nr.": table("Nr.;Zeit;I;Q", "{n};{t};{i};{q}"),
     "R, filtered": table('"time" "I" "Q"', '"{gaps}" {t} {i} {q}'),
@@ -79,13 +80,35 @@ def test_every_layout_gives_the_same_pulse(layout, read):
     [
         ("Q1,I1,Q2,I2", [1, 0, 3, 2]),
         ("I1,Q1,I2,Q2", [0, 1, 2, 3]),
-        ("I1,I2,Q1,Q2", [0, 1, 2, 3]),
-        ("flux,drive_q,drive_i,bias", [0, 2, 1, 3]),
+        ("q0_q,q0_i,q1_i,q1_q", [1, 0, 2, 3]),
+        ("flux,bias,drive_q,drive_i", [0, 1, 3, 2]),
         ("u1_V,u0_V,u3_V,u2_V", [1, 0, 3, 2]),
     ],
 )
 def test_each_i_comes_before_its_own_q(header, order, read):
     assert read(f"t,{header}\n0,0,1,2,3\n1,0,1,2,3").values[0].tolist() == order
+
+
+@pytest.mark.parametrize(
+    ("header", "order"),
+    [("I1,I2,Q1,Q2", [0, 1, 2, 3]), ("I,I,Q,Q", [0, 1, 2, 3]), ("flux,Q,I,bias", [0, 2, 1, 3])],
+)
+def test_an_i_that_is_not_paired_with_its_q_warns(header, order, read):
+    content = f"t,{header}\n0,0,1,2,3\n1,0,1,2,3"
+    with pytest.warns(UserWarning, match="parts an I from its Q.*columns="):
+        assert read(content).values[0].tolist() == order
+    assert read(content, columns=[0, 1, 3, 2, 4]).values[0].tolist() == [0, 2, 1, 3]
+
+
+@pytest.mark.parametrize("separator", "; ")
+@pytest.mark.parametrize("last", [3, 7])
+def test_a_name_may_stand_for_several_controls(separator, last, read):
+    content = f"time;controls\n1;0.1;5\n2;0.2;4\n{last};0.4;3".replace(";", separator)
+    with pytest.warns(UserWarning, match="may only count the rows.*columns="):
+        doubted = read(content)
+    for pulse in (doubted, read(content, columns=[0, 1, 2])):
+        assert pulse.times.tolist() == [1, 2, last]
+        assert pulse.values.tolist() == [[0.1, 5], [0.2, 4], [0.4, 3]]
 
 
 def test_slots_may_be_counted_and_complex(read):
@@ -116,6 +139,7 @@ REFUSED = {
     "several of the columns.*columns=": table("time,I,time,Q", "{t},{i},{t},{q}"),
     "line 1: the header names 4 columns, but 3": table(",time,I,Q", "{k},{t},{i},"),
     "line 1: the header names 3 columns, but 2": table("I;Q;time", "{t};{i};"),
+    "line 1: the header names 2 columns.*decimal marks": "t,u\n1,0,5\n2,1,5",
     "line 1: '' is not a plain number": ",1,2\n1,2,3\n2,3,4",
     "line 2: the time is complex": "0,1\n1+1j,2",
 }
@@ -146,10 +170,18 @@ def test_a_bruker_shape_has_no_times(tmp_path):
         ("times seem to be repeated", table("X,Y,X,Y", "{t},{i},{t},{q}")),
         ("times seem to be repeated", table("", "{t},{i},{t},{q}")),
         ("first column.*count the rows", table("Sample,I,Q", "{k},{i},{q}")),
-        ("first column.*count the rows", table(",x,I,Q", "{k},{t},{i},{q}")),
+        ("first column.*count the rows", table(",x,a,b", "{k},{t},{i},{q}")),
         ("first column.*count the rows", table("", "{k},{t},{i}")),
         ("first column.*count the rows", table("i,real,imag", "{k},{i},{q}")),
-        ("first column.*count the rows", table(",x,I,Q", "{gaps},{t},{i},{q}")),
+        ("first column.*count the rows", table(",x,a,b", "{gaps},{t},{i},{q}")),
+        ("'i' is read as the times", "I,Q,ns\n0.1,0,0\n0.2,0,2\n0.4,1,4"),
+        ("'amplitude' is read as the times", table("amplitude,detuning", "{t},{i}")),
+        ("'amplitude' is read as the times", table("# amplitude detuning", "{t} {i}")),
+        ("'phase' is read as the times", "phase,x,y\n0,1,5\n1,2,5"),
+        ("slots' lengths", "duration,amp\n1,5\n2,6\n4,7"),
+        ("slots' lengths", "Duration (ns),amp\n1,5\n2,6\n4,7"),
+        ("slots' lengths", "start,duration,u0\n0,2,5\n2,1,6\n3,2,7"),
+        ("slots' lengths", "start,duration,u0\n0,1,5\n1,2,6"),
         ("'messung'.*count the rows", table("Messung;Zeit;I", "{n};{t};{i}")),
     ],
 )
