@@ -14,6 +14,8 @@ jax.config.update("jax_enable_x64", True)
 # The tests spend their time compiling, not running. `make test-xla` keeps what users have.
 if not os.environ.get("TEST_WITH_XLA_DEFAULTS"):
     jax.config.update("jax_disable_most_optimizations", True)
+    # The cores are all taken by the tests' processes, so more threads would only wait for them.
+    jax.config.update("jax_cpu_enable_async_dispatch", False)
     if jax.__version__.startswith("0.10."):  # Later versions lack this faster code generator.
         os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 # Tracing makes millions of objects, among which Python would look for cycles far too often.

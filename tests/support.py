@@ -1,11 +1,13 @@
 """Right answers that owe nothing to the library, and random problems to ask them of."""
 
+import contextlib
 import itertools
 import os
 import subprocess
 import sys
 import textwrap
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -23,6 +25,18 @@ UP = np.array([1.0, 0.0])
 def drawn(share):
     """The marks of a slow case that runs only if it is among the share that the commit draws."""
     return [pytest.mark.slow, pytest.mark.share(share)]
+
+
+@contextlib.contextmanager
+def precision(double):
+    """As `jax.enable_x64`. Kept programs remember the precision in which they met our arrays."""
+    forget = jax.clear_caches if double != jax.config.jax_enable_x64 else lambda: None
+    forget()
+    try:
+        with jax.enable_x64(double):
+            yield
+    finally:
+        forget()
 
 
 def error(states, expected):

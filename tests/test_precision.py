@@ -16,6 +16,7 @@ import cayley_jax as cj
 from cayley_jax import lie, objectives, penalties, pulses, schemes
 from tests import support
 from tests.propagation.test_devices import SYSTEMS, transfer
+from tests.support import precision
 from tests.test_reference import PUBLIC
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*double-precision")
@@ -104,7 +105,7 @@ def test_products_are_lowered_at_the_highest_precision(name):
     def scalar(a):
         return jnp.sum((QUICK | SLOW)[name](a)).real
 
-    with jax.enable_x64(False), jax.default_matmul_precision(None):
+    with precision(double=False), jax.default_matmul_precision(None):
         traced = jax.jit(jax.value_and_grad(scalar)).trace(jnp.ones(()))
         program = traced.lower(lowering_platforms=("tpu",)).as_text()
     products = re.findall(r"stablehlo\.(?:dot_general|dot|convolution)\b.*", program)

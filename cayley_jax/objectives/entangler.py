@@ -103,7 +103,7 @@ def _loss(final: Inexact[Array, "n 4"]) -> Float[Array, ""]:
 
 
 def _widest_gap(gate: Complex[Array, "4 4"]) -> Float[Array, ""]:
-    in_magic_basis = _MAGIC.conj().T @ gate @ _MAGIC
+    in_magic_basis = _MAGIC.conj().T @ gate @ _MAGIC.copy()
     phases = jnp.sort(jnp.angle(_eigenpairs(in_magic_basis.T @ in_magic_basis)[0]))
     return greatest(jnp.diff(phases, append=phases[0] + 2 * jnp.pi))
 

@@ -1,15 +1,17 @@
 """The cost of a pulse with the error under control, which the optimiser's own grid may not have."""
 
 import dataclasses
+import itertools
 import warnings
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Array
 
 from .._compiling import compiled_lightly, has_few_entries
-from .._inputs import epsilon, promote, user_stacklevel
+from .._inputs import epsilon, is_traced, promote, user_stacklevel
 from .._progress import waiting
 from ..penalties.limits import PRECISION
 from ..propagation.error_control import Search, ToleranceError
@@ -23,6 +25,9 @@ from .problem import DesignProblem
 from .total_cost import Scores, TotalCost
 
 _ROUGHEST = 1e-3  # the share by which a penalty may be off without a warning
+_MOST_ENTRIES = 2**26  # of the states at a quadrature's nodes, which is 1 GB
+
+Rest = TypeVar("Rest")
 
 
 class AccurateCost(NamedTuple):
@@ -59,26 +64,30 @@ class Accuracy(NamedTuple):
         return Search(flow, times, self.tol, most, self.least_steps)
 
 
-def resolved_cost(problem: DesignProblem, pulse: Pulse, accuracy: Accuracy) -> AccurateCost:
-    """An `accurate_cost` for which the quadratures of the penalties are refined as well."""
-    found = None
-    for doublings, fine, halved in problem.total_cost.refinements(pulse):
-        found = accurate_cost(dataclasses.replace(problem, total_cost=fine), pulse, accuracy)
-        if halved is None or found.refusal is not None or found.passage is None:
-            break
-        states = problem.flow(found.pulse).unpack(found.passage.states)
-        rougher, _ = _assess(dataclasses.replace(problem, total_cost=halved), found.pulse, states)
-        error = found.scores.quadrature_error(rougher, accuracy.tol)
-        found = found._replace(doublings=doublings, quadrature_error=error)
-        if is_resolved(error, accuracy.tol):
+def until_resolved(
+    samplings: Iterable[tuple[int, TotalCost, TotalCost | None]],
+    tol: float,
+    solve: Callable[[TotalCost], Array],
+    score: Callable[[TotalCost, Array], tuple[Scores, Rest]],
+) -> tuple[Scores, Rest, int, float]:
+    """Goes through `TotalCost.refinements` until the quadratures of the penalties are fine enough.
+
+    `solve` gives the states that a total cost needs. It returns what `score` last gave, the
+    doublings, and the share by which the last of them changed a penalty.
+    """
+    states, found = None, None
+    for doublings, fine, halved in samplings:
+        states = solve(fine) if states is None or fine.intervals > 1 else states
+        scores, rest = score(fine, states)
+        if halved is None or is_traced(scores):
+            return scores, rest, doublings, 0.0
+        error = scores.quadrature_error(score(halved, states)[0], tol)
+        found = scores, rest, doublings, error
+        # That is the error of the halved rule, and the full one is far better. Hence the 100.
+        if error <= min(100 * tol, _ROUGHEST) or 2 * states.size > _MOST_ENTRIES:
             break
     assert found is not None
     return found
-
-
-def is_resolved(quadrature_error: float, tol: float) -> bool:
-    """The error is that of the halved rule, and the full one is far better. Hence the 100."""
-    return quadrature_error <= min(100 * tol, _ROUGHEST)
 
 
 def warn_of_penalties(total: TotalCost, pulse: Pulse, quadrature_error: float) -> None:
@@ -94,26 +103,40 @@ def warn_of_penalties(total: TotalCost, pulse: Pulse, quadrature_error: float) -
 
 
 def accurate_cost(
-    problem: DesignProblem, pulse: Pulse, accuracy: Accuracy, or_raise: bool = False
+    problem: DesignProblem,
+    pulse: Pulse,
+    accuracy: Accuracy,
+    or_raise: bool = False,
+    refines_penalties: bool = False,
 ) -> AccurateCost:
     """Scores a pulse. If `tol` is out of reach it takes the least steps, and notes the refusal."""
     pulse, refusal = _with_filters_checked(pulse)
-    flow, times = problem.flow(pulse), np.asarray(problem.total_cost.times(pulse), float)
-    try:
-        with waiting("optimize, checking the cost"):
-            trial = accuracy.search(flow, times).run()
-        passage, steps = trial.estimate.run, trial.steps
-    except ToleranceError as error:
-        if or_raise:
-            raise
-        grid = make_grid(times, flow.knots, accuracy.least_steps)
-        passage, steps, refusal = flow.traverse(grid), accuracy.least_steps, error
-    scores, report = jax.device_get(_assess(problem, pulse, flow.unpack(passage.states)))
-    found, gauge = (
-        AccurateCost(pulse, scores, report, passage, steps, refusal),
-        problem.total_cost.gauge,
-    )
-    return found if gauge is None else found._replace(excess=gauge.worst(pulse))
+    flow, passage, steps = problem.flow(pulse), None, accuracy.least_steps
+
+    def solve(total: TotalCost) -> Array:
+        nonlocal passage, steps, refusal
+        times = np.asarray(total.times(pulse), float)
+        try:
+            with waiting("optimize, checking the cost"):
+                steps, estimate = accuracy.search(flow, times).run()
+            passage = estimate.run
+        except ToleranceError as error:
+            if or_raise:
+                raise
+            passage, refusal = flow.traverse(make_grid(times, flow.knots, steps)), error
+        return flow.unpack(passage.states)
+
+    def score(total: TotalCost, states: Array) -> tuple[Scores, dict[str, Array]]:
+        return jax.device_get(
+            _assess(dataclasses.replace(problem, total_cost=total), pulse, states)
+        )
+
+    total = problem.total_cost
+    samplings = total.refinements(pulse) if refines_penalties else [(0, total, None)]
+    worthwhile = itertools.takewhile(lambda _: passage is None or refusal is None, samplings)
+    scores, report, doublings, error = until_resolved(worthwhile, accuracy.tol, solve, score)
+    excess = ("", -1) if total.gauge is None else total.gauge.worst(pulse)
+    return AccurateCost(pulse, scores, report, passage, steps, refusal, excess, doublings, error)
 
 
 def require_above_rounding(tol: float, passage: Passage | None) -> None:

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Sequence
-from typing import cast
 
 from jaxtyping import Array, Float
 
@@ -20,7 +19,7 @@ from ..storage.fingerprint import holds_functions
 from ..systems import System
 from ..systems.members import by_member, closed_part
 from ..systems.subsystems import warn_of_other_dims
-from .accurate_cost import is_resolved, warn_of_penalties
+from .accurate_cost import until_resolved, warn_of_penalties
 from .scheme_choice import by_cheaper_scheme, may_split
 from .total_cost import Scores, TotalCost
 
@@ -86,7 +85,9 @@ def cost(
     """
     pulse = check_problem(system, pulse, objective)
     total_cost = TotalCost(system, objective, read_penalties(penalties, system), pulse, steps)
-    score = _scores if holds_functions(pulse, objective, total_cost.penalties) else _compiled_scores
+    compute = (
+        _scores if holds_functions(pulse, objective, total_cost.penalties) else _compiled_scores
+    )
 
     def solve(total: TotalCost, scheme: Integrator | None, max_steps: int) -> Solution:
         return propagate(
@@ -109,25 +110,21 @@ def cost(
         attempt = functools.partial(solve, total)
         return by_cheaper_scheme(attempt, as_count(max_steps, "max_steps")).states
 
+    def score(total: TotalCost, states: Array) -> tuple[Scores, Array]:
+        return compute(total, system, pulse, states)
+
     if steps is not None:
-        return score(total_cost, system, pulse, states_for(total_cost))[0]
-    value, error = None, 0.0
-    for _, fine, halved in total_cost.refinements(pulse):
-        value, scores = score(fine, system, pulse, states := states_for(fine))
-        if halved is None or is_traced(value):
-            break
-        rougher = score(halved, system, pulse, states)[1]
-        error = scores.quadrature_error(rougher, read_tolerance(tol))
-        if is_resolved(error, read_tolerance(tol)):
-            break
+        return score(total_cost, states_for(total_cost))[1]
+    samplings = total_cost.refinements(pulse)
+    _, value, _, error = until_resolved(samplings, read_tolerance(tol), states_for, score)
     if not is_traced(value):
         warn_of_penalties(total_cost, pulse, error)
-    return cast(Array, value)
+    return value
 
 
-def _scores(total: TotalCost, system: System, pulse: Pulse, states: Array) -> tuple[Array, Scores]:
+def _scores(total: TotalCost, system: System, pulse: Pulse, states: Array) -> tuple[Scores, Array]:
     scores = total(pulse, by_member(system, states))
-    return scores.total(), scores
+    return scores, scores.total()
 
 
 _compiled_scores = compiled_lightly(has_few_entries)(_scores)

@@ -23,7 +23,6 @@ from .accurate_cost import (
     AccurateCost,
     accurate_cost,
     require_above_rounding,
-    resolved_cost,
 )
 from .problem import DesignProblem, GridCost
 from .state import Resolution, SearchState, Settings
@@ -92,11 +91,10 @@ class Refinement:
             # Grids that are too coarse are found out far more cheaply on a few levels.
             rehearsal = accurate_cost(self._truncated(levels), pulse, accuracy)
             accuracy = accuracy._replace(least_steps=rehearsal.steps)
-        found = resolved_cost(self.whole, pulse, accuracy)
+        found = accurate_cost(self.whole, pulse, accuracy, refines_penalties=True)
         if (tol := tolerances.to_confirm(float(found.scores.cost))) < accuracy.tol:
-            found = resolved_cost(
-                self.whole, pulse, accuracy._replace(tol=tol, least_steps=found.steps)
-            )
+            accuracy = accuracy._replace(tol=tol, least_steps=found.steps)
+            found = accurate_cost(self.whole, pulse, accuracy, refines_penalties=True)
         return found
 
     def verify_best(self, state: SearchState) -> AccurateCost:

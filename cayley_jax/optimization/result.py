@@ -72,7 +72,7 @@ class Result:
             those of the member whose cost is greatest. Another member may leak more.
         steps: The steps of the optimiser's last time grid, a fair `steps=` for pulses like this
             one. If `optimize` chose `Split` itself, they are raised to what the default scheme of
-            `propagate` needs, or are 0 if no steps are enough. That takes a few propagations, when
+            `propagate` needs, or are 0 if none were found. That takes a few propagations, when
             they are first read or saved.
         levels: The number of levels of the system that the optimiser saw last.
         engine: The engine that the optimiser ran, "native" or "scan".

@@ -137,9 +137,10 @@ class TotalCost(eqx.Module):
         if self.intervals == 1 and not (self.penalties and has_function(pulse)):
             yield 0, self, None
             return
-        for doublings in itertools.count(2):
+        # A function is smooth and passes at once, or has a corner and needs all that it can get.
+        for doublings in itertools.count(2, 1 if self.intervals > 1 else 4):
             fine, halved = (
-                self.refined(pulse, Fineness(doublings, halved), _MOST_PANELS)
+                self.refined(pulse, Fineness(doublings, halved, is_final=True), _MOST_PANELS)
                 for halved in (False, True)
             )
             yield doublings, fine, halved

@@ -18,6 +18,7 @@ from .quadrature import knot_margin
 
 PRECISION = 1e-6  # by this share a returned pulse may exceed a limit
 _FUNCTION_WAVES = 256
+_CHECKS_PER_HALF_WAVE = 96  # parabolas, which then find the peak of a wave to 1e-9
 
 
 class Limits(eqx.Module):
@@ -83,7 +84,7 @@ class Mesh(NamedTuple):
 
     @classmethod
     def over(cls, pulse: Pulse, per_half_wave: int) -> "Mesh":
-        require_room_to_sample(pulse)
+        require_room_to_sample(pulse, 3 * _CHECKS_PER_HALF_WAVE)
         knots, margin = distinct_knots(pulse.knots(), pulse), knot_margin()
         waves = _FUNCTION_WAVES if pulse.half_waves is None else pulse.half_waves
         counts = np.ceil(np.diff(knots) * waves * per_half_wave * (1 - margin)).astype(int)
@@ -189,7 +190,7 @@ class Gauge(eqx.Module):
 
     def worst(self, pulse: Pulse) -> tuple[str, float]:
         """The limit that a concrete pulse exceeds most, and that excess, on a far finer mesh."""
-        mesh = Mesh.over(pulse, per_half_wave=96)
+        mesh = Mesh.over(pulse, per_half_wave=_CHECKS_PER_HALF_WAVE)
         room = 1 << (len(mesh.nodes) - 1).bit_length()  # so that another duration seldom compiles
         mesh = mesh._replace(
             nodes=promote(np.pad(mesh.nodes, ((0, room - len(mesh.nodes)), (0, 0)), "edge"))

@@ -4,11 +4,13 @@ They are fixed by the guess, so that a finer time grid leaves the penalties as t
 error is found by doubling their nodes.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
+import scipy.special
 from jaxtyping import Array, Float
 
 from .._inputs import AnyArray, epsilon, is_traced, namespace, on_host, promote, stacked
@@ -23,11 +25,13 @@ class Fineness(NamedTuple):
     """How often the nodes of a rule are doubled.
 
     A rule that is `halved` is the one before the last doubling, in arrays of the full size. So it
-    can share the states and the compiled program of the rule that it checks.
+    can share the states and the compiled program of the rule that it checks. One that `is_final`
+    serves a single pulse, and needs no margin for what a search may make of that.
     """
 
     doublings: int = 0
     halved: bool = False
+    is_final: bool = False
 
 
 class ClosedRule(NamedTuple):
@@ -66,6 +70,26 @@ def _clenshaw_curtis(intervals: int) -> Float[np.ndarray, " intervals+1"]:
     weights = np.asarray(scipy.fft.dct(means, type=1)) / intervals
     weights[[0, -1]] /= 2
     return weights
+
+
+def rule_for_waves(
+    edges: AnyArray, radians: np.ndarray, fineness: Fineness
+) -> Float[Array, "2 nodes"]:
+    """Nodes and weights of a Gauss rule between each two edges, for a wave that turns so far there.
+
+    With `r / 4 + 2.5 r^(1/3) + 2` nodes it integrates r radians to about 1e-7 of the wave's height.
+    """
+    radians = radians if fineness.is_final else radians * 2 ** (1 + fineness.doublings)
+    counts = np.ceil(radians / 4 + 2.5 * np.cbrt(radians)).astype(int) + 2 + fineness.doublings
+    rules = [
+        np.pad(_legendre(n - fineness.halved), ((0, 0), (0, int(fineness.halved)))) for n in counts
+    ]
+    (places, weights), panels = np.hstack(rules), np.repeat(np.arange(len(counts)), counts)
+    halves = namespace(edges).diff(edges)[panels] / 2
+    return promote(stacked([edges[panels] + halves * (1 + places), halves * weights]))
+
+
+_legendre = functools.lru_cache(scipy.special.roots_legendre)
 
 
 class PulseQuadrature(NamedTuple):

@@ -15,7 +15,6 @@ from .._inputs import (
     as_count,
     as_real,
     is_traced,
-    namespace,
     on_host,
     promote,
 )
@@ -26,7 +25,7 @@ from ..systems import System
 from ..systems.system import with_drift
 from .noise import ErrorTerm, fastest_turn, responses_to
 from .penalty import Penalty, Squares, Trajectory
-from .quadrature import ClosedRule, Fineness, knot_margin
+from .quadrature import Fineness, knot_margin, rule_for_waves
 
 _LEAST_SAMPLES = 128
 
@@ -45,9 +44,9 @@ class Sensitivity(Penalty):
         spectrum: The `(frequencies, densities)` of noise, in place of a static error of unit size.
             The penalty is then `integral S(w) F(w) dw / (2 pi)`, where F is the `filter_function`
             and S joins the densities at these angular frequencies by straight lines.
-        samples: The least number of intervals of Simpson's rule, over the pulse and over any
-            spectrum, that `optimize` starts with and that `cost` takes when it is given `steps`.
-            The default has one for each radian of the fastest turn, and at least 128. Under `jit`,
+        samples: The least number of intervals of Simpson's rule over the pulse that `optimize`
+            starts with, and that `cost` takes when it is given `steps`. The default has one for
+            each radian of the fastest turn, the noise's included, and at least 128. Under `jit`,
             `vmap` or `grad` it must be given.
 
     Attributes:
@@ -70,7 +69,7 @@ class Sensitivity(Penalty):
     error: ErrorTerm
     spectrum: Float[Array, "2 frequencies"] | None
     samples: int | None = eqx.field(static=True)
-    _band: ClosedRule | None = eqx.field(metadata={"derived": True})  # over the frequencies
+    _band: Float[Array, "2 nodes"] | None = eqx.field(metadata={"derived": True})  # and weights
     _needs_propagators: ClassVar[bool] = True
     _intervals_per_panel: ClassVar[int] = 2
 
@@ -111,10 +110,14 @@ class Sensitivity(Penalty):
         if self.spectrum is None:
             return self
         given = on_host(self.spectrum)[0]
-        xp, radians = namespace(given), self.samples or np.ptp(given) * float(pulse.duration)
-        require_memory(16 * radians, "Sampling `spectrum`", "Check the unit of its frequencies.")
-        cuts = xp.linspace(given[0], given[-1], math.ceil(radians / 2) + 1)[1:-1]
-        band = ClosedRule.on(xp.sort(xp.hstack([given, cuts])), 2, fineness)
+        if (self.samples is None or fineness.is_final) and not is_traced(given, pulse.duration):
+            radians = np.diff(given) * float(pulse.duration)
+        elif is_traced(given):
+            radians = np.full(len(given) - 1, self.samples)
+        else:  # there is a sample for each radian of the highest frequency
+            radians = np.diff(given) * self.samples / abs(given).max()
+        require_memory(16 * radians.sum(), "Sampling `spectrum`", "Check its frequencies' unit.")
+        band = rule_for_waves(given, radians, fineness)
         return eqx.tree_at(lambda penalty: penalty._band, self, band, is_leaf=lambda x: x is None)
 
     def _squares(self, trajectory: Trajectory) -> list[Squares]:
@@ -137,8 +140,8 @@ class Sensitivity(Penalty):
         """Frequencies, and the variance at each. A static error is noise of frequency zero."""
         if self.spectrum is None or self._band is None:
             return jnp.zeros(1), jnp.ones(1)
-        densities = jnp.interp(self._band.nodes, *self.spectrum)
-        return self._band.nodes, densities * self._band.weights / (2 * np.pi)
+        frequencies, weights = self._band
+        return frequencies, jnp.interp(frequencies, *self.spectrum) * weights / (2 * np.pi)
 
     def _terms(self, trajectory: Trajectory) -> tuple[Array, Array]:
         """See `ErrorTerm.terms`."""

@@ -116,8 +116,9 @@ class DrivenFlow(Flow):
 
     def advance(self, grid: TimeGrid, state: Any, quadrature: Quadrature) -> Passage:
         nodes, scheme = quadrature_nodes(grid, quadrature), self.scheme
+        samples, span = self._sample(nodes), grid.ends[1] - grid.ends[0]
         samples = with_rates_checked(
-            self.system, self._sample(nodes), nodes, lambda: self._glance_over(grid.ends)
+            self.system, samples, nodes, span, lambda: self._glance_over(grid.ends)
         )
         moments = legendre_moments(grid.edges, with_drift(samples), quadrature, scheme.moment_count)
         if self.in_numpy:

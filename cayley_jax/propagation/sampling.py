@@ -26,11 +26,13 @@ from ..pulses.pulse import count_controls, refuse_result
 from ..systems import Lindbladian, System
 from ..systems.members import member_of
 from ..systems.system import counted
+from .by_series import extent_of
 
 Sampler = Callable[[Any], Float[Array, "*times controls"]]
 
 # A curve through samples of a rate that touches zero dips below it, by about 2e-5 of its peak at 16
-# samples a period. A dip of up to this share is taken for that, and not for a mistake.
+# samples a period. A dip of up to this share is taken for that, and not for a mistake, if it could
+# not move a population by more than this in the whole span.
 _UNDERSHOOT = 1e-3
 
 
@@ -81,7 +83,7 @@ def _with_shape(values: Array, shape: tuple[int, ...]) -> Array:
 
 
 def with_rates_checked(
-    system: System, samples: AnyArray, nodes: Array, elsewhere: Callable[[], np.ndarray]
+    system: System, samples: AnyArray, nodes: Array, span: Any, elsewhere: Callable[[], np.ndarray]
 ) -> AnyArray:
     """A negative rate would give states with negative probabilities.
 
@@ -95,7 +97,9 @@ def with_rates_checked(
     peaks = rates.max(axis=(0, 1), initial=0)
     if not is_traced(samples):
         peaks = np.maximum(peaks, elsewhere()[:, first:].max(axis=0))
-    negative = rates < -_UNDERSHOOT * peaks - 16 * epsilon() * abs(rates).max()
+    e_folds = span * extent_of(system).scales.damping[..., 1 + first :].reshape(-1, len(peaks))
+    dips = _UNDERSHOOT * peaks / (peaks * e_folds.max(axis=0)).clip(1)
+    negative = rates < -dips - 16 * epsilon() * abs(rates).max()
     if is_traced(samples):
         return spoil(jnp.asarray(samples), ~negative.any())
     if negative.any():

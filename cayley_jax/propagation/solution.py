@@ -113,6 +113,8 @@ class Solution(eqx.Module):
             [1. 1. 1.]
         """
         check_system(system)
+        if self.times.ndim > 1:  # a batch from `vmap`
+            return jax.vmap(lambda solution: solution.energy(system, pulse))(self)
         closed = closed_part(system)
         warn_of_other_dims("`system`", closed.dims, "the propagated one", self._dims)
         amplitudes = jnp.zeros((len(self.times), system.control_count))
@@ -125,9 +127,16 @@ class Solution(eqx.Module):
             terms = operators.each(lambda h: self._expect(h, states, "system", True))
             return jnp.einsum("tj,jt...->t...", weights, terms, precision="highest")
 
-        if isinstance(system, Ensemble):
-            return jax.vmap(of_member)(system.members, self.states)
-        return of_member(system, self.states)
+        has_members = self.states.ndim > 1 + self._kind.level_axes + self._has_columns
+        if not isinstance(system, Ensemble):
+            mapped = jax.vmap(of_member, (None, 0)) if has_members else of_member
+            return mapped(system, self.states)
+        if has_members and len(system) != len(self.states):
+            raise ValueError(
+                f"`system` has {len(system)} members, but the states have {len(self.states)}. Pass "
+                "the ensemble that was propagated, or one system for all."
+            )
+        return jax.vmap(of_member, (0, 0 if has_members else None))(system.members, self.states)
 
     def _expect(self, matrix: Matrix, states: Array, name: str, hermitian: bool) -> Array:
         if self._has_columns:

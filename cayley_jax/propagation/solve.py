@@ -273,7 +273,7 @@ def _solve(
     max_steps = as_count(max_steps, "max_steps")
     flow.traced |= is_traced(times)
     require_memory(
-        2 * len(times) * flow.initial.size,  # as they are found, and as they are returned
+        len(times) * flow.initial.size,
         f"The states at {len(times)} `times`",
         "Ask for fewer times or fewer columns of `y0`, or propagate the span in parts.",
     )

@@ -13,7 +13,6 @@ from .pulse import Pulse, read_pulse
 
 _LEAST, _MOST = 2**12, 2**20
 _PER_HALF_WAVE = 16
-_ENTRIES_PER_HALF_WAVE = 1024  # `Limits` are checked at 288 times in each, with two derivatives
 # With more, a second difference in single precision would be all rounding.
 _DIFFERENCES = 2**13
 
@@ -28,10 +27,10 @@ def read_concrete_pulse(pulse: Any) -> Pulse:
     return pulse
 
 
-def require_room_to_sample(pulse: Pulse) -> None:
+def require_room_to_sample(pulse: Pulse, per_half_wave: int = _PER_HALF_WAVE) -> None:
     if not (pulse.half_waves is None or is_traced(pulse.half_waves)):
         require_memory(
-            _ENTRIES_PER_HALF_WAVE * pulse.half_waves,
+            2 * per_half_wave * pulse.half_waves,
             f"Sampling `pulse`, which oscillates {pulse.half_waves / 2:.0e} times,",
             "Check the unit of its carriers and filters, or go to a rotating frame.",
         )

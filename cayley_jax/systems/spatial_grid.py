@@ -204,7 +204,7 @@ class SpatialGrid(Space):
 
         Args:
             states: A state, or several with the points along the last axis, as `solution.states`
-                has them. Density matrices give their diagonals, unless they are traced: then they
+                has them for one ket. Density matrices give their diagonals, unless they are traced: then they
                 cannot be told from as many kets as there are points, and a warning says so.
 
         Returns:

@@ -11,7 +11,7 @@ import qutip
 import cayley_jax as cj
 from tests.combinations.recipes import PULSE, REST, SYSTEM, build, mixed_state, orthonormal
 from tests.combinations.references import Dynamics, Truth, Waveform, as_matrix, evaluate, generators
-from tests.support import central_difference
+from tests.support import central_difference, precision
 
 LAWS = {}
 
@@ -256,9 +256,7 @@ DIFFERENCE_ERROR = 1e-7
 
 def differences(f):
     """Along each entry of x. They take double precision, whatever the derivative has taken."""
-    if not jax.config.jax_enable_x64:  # JAX remembers the precision in which it has met an array.
-        jax.clear_caches()
-    with jax.enable_x64(True):
+    with precision(True):
         axes = np.eye(len(REST))
         return np.array([central_difference(lambda h, v=v: f(h * v), STEP) for v in axes])
 

@@ -4,7 +4,6 @@
 """
 
 import inspect
-import itertools
 import traceback
 from pathlib import Path
 
@@ -14,6 +13,7 @@ import pytest
 
 import cayley_jax as cj
 from tests.combinations import laws, recipes
+from tests.support import precision
 
 SEEDS = range(1000)
 QUICK = laws.scores_are_true, laws.results_are_true, laws.vmap_changes_nothing
@@ -27,7 +27,6 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore:.*double-precision"),
     pytest.mark.filterwarnings("ignore::cayley_jax.EdgeWarning"),
 ]
-_cases_run = itertools.count(1)
 
 
 def drawn(seed):
@@ -49,10 +48,8 @@ def is_refusal(error):
 def check(seed):
     """Returns the refusal, if there is one. Only a combination that took a risk may have one."""
     law, case = drawn(seed)
-    if next(_cases_run) % 8 == 0:  # Compiled programs would use up the memory maps.
-        jax.clear_caches()
     try:
-        with jax.enable_x64(not case.draw.single):
+        with precision(not case.draw.single):
             law(case)
     except Exception as error:
         if case.draw.risks and (is_refusal(error) or isinstance(error, laws.UnverifiedError)):

@@ -9,7 +9,7 @@ import scipy.sparse
 import cayley_jax as cj
 from cayley_jax.engines import leja, polynomial, reversible, scan
 from cayley_jax.operators import Dense
-from tests.support import complex_normal, hermitian, unit_columns
+from tests.support import complex_normal, hermitian, precision, unit_columns
 
 slow = pytest.mark.slow
 PADE = cj.schemes.pade_poles
@@ -130,6 +130,6 @@ def test_single_precision_keeps_its_digits_over_many_rows():
         return np.asarray(cj.propagate(system, pulse, initial, 10, steps=2000, engine="scan").final)
 
     exact = final()
-    with jax.enable_x64(False):
+    with precision(double=False):
         assert np.linalg.norm(final() - exact, axis=0).max() < 3e-5
     jax.clear_caches()

@@ -169,7 +169,7 @@ def test_a_batch_and_single_precision():
     batch = np.array([moments, moments / 2, moments / 3])
     both = jax.value_and_grad(lambda moments: loss(operators, jumps, moments, initial, (3,)))
     values, gradients = jax.vmap(both)(batch)
-    with jax.enable_x64(False):
+    with precision(double=False):
         value, gradient = both(batch[1])
     assert gradient.dtype == np.float32
     np.testing.assert_allclose(value, values[1], rtol=1e-5)

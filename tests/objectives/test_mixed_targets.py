@@ -8,7 +8,7 @@ import scipy.linalg
 
 import cayley_jax as cj
 from cayley_jax.objectives import StateTransfer
-from tests.support import UP, X, Y, Z, complex_normal
+from tests.support import UP, X, Y, Z, complex_normal, precision
 
 slow = pytest.mark.slow
 HALF, EYE = np.eye(2) / 2, np.eye(2)
@@ -33,7 +33,7 @@ def test_two_thermal_states():
 
 @slow
 def test_thermal_states_in_single_precision():
-    with jax.enable_x64(False):
+    with precision(double=False):
         for state in np.complex64([thermal(0.1), thermal(0.5)]):
             assert abs(StateTransfer(state, state)(state)) < 5e-6
 

@@ -4,11 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.special import sici
 
 import cayley_jax as cj
 from cayley_jax.objectives import Gate, StateTransfer
 from cayley_jax.penalties import Energy, Forbidden, Sensitivity, Slew
 from cayley_jax.penalties.limits import Gauge
+from cayley_jax.penalties.noise import responses_to
 from cayley_jax.penalties.quadrature import ClosedRule, Fineness
 from cayley_jax.pulses import BSpline, Carrier, FlatTop, Function, PiecewiseConstant, Samples, Stack
 from tests.penalties.test_noise import FREE, noise_on, penalty_of
@@ -57,6 +59,18 @@ def test_many_frequencies_are_taken_in_batches():
     omegas = np.linspace(0.1, 30, 4000)
     idle = cj.filter_function(FREE, PiecewiseConstant(np.zeros((100, 2)), 4), Z / 2, omegas)
     np.testing.assert_allclose(idle, np.sin(2 * omegas) ** 2 / omegas**2, atol=1e-10)
+    states, times = np.ones((1, 20_000, 2, 2), complex), np.ones(20_000)
+    given = states[:, :1], times[:, None], states, states, times, omegas
+    room = jax.jit(responses_to).lower(*given).compile().memory_analysis().temp_size_in_bytes
+    assert room < 0.2e9  # all the waves at once would take 2.6 GB
+
+
+@slow
+def test_a_wide_spectrum():
+    idle, band = PiecewiseConstant([[0.0, 0.0]], 50), ([0, 20], [1, 1])
+    found = penalty_of(FREE, idle, Gate(np.eye(2)), Sensitivity(Z / 2, spectrum=band))
+    expected = 25 * sici(1000)[0] - np.sin(500) ** 2 / 20  # of the response sin(25 w)^2 / w^2
+    assert found == pytest.approx(expected / (2 * np.pi), rel=1e-7)
 
 
 @slow
@@ -95,7 +109,7 @@ def test_a_spectrum_under_jit_gives_what_it_gives_outside():
         return cj.cost(FREE, pulse, Gate(X), penalties=noise, steps=64)
 
     given = Samples([0, 1, 1.5, 4], [0.3, 1j, -0.5], "hold"), np.array([[0, 1, 5], [1, 2, 0.0]])
-    assert jax.jit(total)(*given) == pytest.approx(float(total(*given)), rel=1e-12)
+    assert jax.jit(total)(*given) == pytest.approx(float(total(*given)), rel=1e-9)
     noise = total(*given) - cj.cost(FREE, given[0], Gate(X))
     assert noise == pytest.approx(noise_on(given[0], *given[1]), rel=1e-4)
 

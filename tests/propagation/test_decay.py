@@ -29,6 +29,7 @@ from tests.support import (
     error,
     hermitian,
     in_numpy,
+    precision,
 )
 
 slow = pytest.mark.slow
@@ -85,6 +86,7 @@ def test_a_step_of_any_length_is_completely_positive_and_keeps_the_trace(rate):
     np.testing.assert_allclose(np.trace(images), np.eye(3).ravel(), atol=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:These `steps` are too stiff")
 @pytest.mark.parametrize("rate", [1e-3, 3, pytest.param(1e6, marks=slow)])
 def test_given_steps_are_no_less_accurate_than_with_cayley_factors(rate):
     system, pulse, rho, terms = random_problem(2, rate)
@@ -97,6 +99,7 @@ def test_given_steps_are_no_less_accurate_than_with_cayley_factors(rate):
         assert ours < theirs
 
 
+@pytest.mark.filterwarnings("ignore:These `steps` are too stiff")
 @pytest.mark.parametrize("rate", [1, pytest.param(1e6, marks=slow)])
 def test_slots_are_no_less_accurate_either(rate):
     system, _, rho, terms = random_problem(2, rate)
@@ -308,7 +311,7 @@ def test_from_hamiltonian():
 def test_single_precision():
     system, pulse, _ = cj.models.open_transmons()
     expected = cj.propagate(system, pulse, np.eye(9)[0], 100).final
-    with jax.enable_x64(False):
+    with precision(double=False):
         system, pulse, _ = cj.models.open_transmons()
         for engine in ("native", "scan"):
             final = cj.propagate(system, pulse, np.eye(9)[0], 100, engine=engine).final

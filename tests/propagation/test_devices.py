@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import cayley_jax as cj
-from tests.support import X, Y, Z, finish, sparse_hermitian, start_python
+from tests.support import X, Y, Z, finish, precision, sparse_hermitian, start_python
 
 slow = pytest.mark.slow
 
@@ -44,7 +44,7 @@ LIBRARY_CALLS = r"cu_?(solver|blas|lu)\w*|LuDecomposition|Sharding|xla\.sdy\.\w+
     "kind", [kind if kind == "small" else pytest.param(kind, marks=slow) for kind in SYSTEMS]
 )
 def test_value_and_gradient_lower_for_accelerators(kind, platform):
-    with jax.enable_x64(platform == "cuda"):
+    with precision(platform == "cuda"):
         system, objective = transfer(SYSTEMS[kind]())
 
         def cost(coefficients):

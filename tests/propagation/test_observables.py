@@ -43,6 +43,29 @@ def test_a_rate_whose_spline_dips_below_zero_by_interpolation():
     assert left == pytest.approx(0.20800, abs=1e-5)
 
 
+@slow
+def test_a_negative_rate_beside_a_huge_one_is_no_dip():
+    system = cj.Lindbladian(cj.Hamiltonian(0 * X), [], controlled_jumps=[LOWER])
+    with pytest.raises(ValueError, match=r"is negative: -0\.9"):
+        cj.propagate(system, cj.pulses.Samples([0, 5, 5.001], [-0.9, 1000], "hold"), [0, 1], 5.001)
+
+
+@slow
+def test_the_energy_of_one_system_in_the_states_of_an_ensemble_and_the_reverse():
+    members, pulse = [cj.Hamiltonian(d * LEVELS, [X]) for d in (1, 3)], cj.pulses.SineSeries([1], 4)
+    both = cj.propagate(cj.Ensemble(members), pulse, [0, 1], 2.5)
+    alone = [cj.propagate(member, pulse, [0, 1], 2.5) for member in members]
+    table = np.array([[solution.energy(each, pulse) for solution in alone] for each in members])
+    np.testing.assert_allclose(both.energy(members[0], pulse), table[0], atol=1e-7)
+    np.testing.assert_allclose(alone[0].energy(cj.Ensemble(members), pulse), table[:, 0], atol=1e-7)
+    batch = jax.vmap(lambda h: cj.propagate(h, pulse, [0, 1], 2.5, steps=99))(
+        cj.Ensemble(members).members
+    )
+    np.testing.assert_allclose(batch.energy(members[0], pulse), table[0], atol=1e-7)
+    with pytest.raises(ValueError, match="has 4 members"):
+        both.energy(cj.Ensemble(2 * members))
+
+
 def test_subsystems_in_another_order_are_warned_of():
     own, swapped = (qutip.tensor(qutip.num(m), qutip.qeye(n)) for m, n in [(2, 3), (3, 2)])
     solution = cj.propagate(cj.Hamiltonian(own), None, np.eye(6)[0], 1)

@@ -69,6 +69,7 @@ def test_a_released_checkpoint_resumes_as_it_began(name, tmp_path):
     np.testing.assert_allclose(result.history, np.load(HERE / "ends.npz")[name], rtol=0, atol=1e-10)
 
 
+@pytest.mark.filterwarnings("ignore:The duration varies")
 @pytest.mark.parametrize(
     "name", [n if n == "gauss-newton" else pytest.param(n, marks=pytest.mark.slow) for n in CALLS]
 )

@@ -12,7 +12,7 @@ from cayley_jax.engines import replay, split_product
 from cayley_jax.engines.stages import Stages, _phase_change
 from cayley_jax.operators import Spectral
 from cayley_jax.schemes import Split
-from tests.support import X, Z, complex_normal
+from tests.support import X, Z, complex_normal, precision
 
 pytestmark = pytest.mark.filterwarnings("ignore::cayley_jax.EdgeWarning")
 slow = pytest.mark.slow
@@ -250,7 +250,7 @@ def test_ensembles_and_batches():
 @pytest.mark.filterwarnings("ignore:.*double-precision")
 def test_single_precision_does_not_drift_over_many_steps():
     exact, y0 = by_scipy(well()), np.asarray(PACKET)
-    with jax.enable_x64(False):
+    with precision(double=False):
         system, pulse = well(), cj.pulses.SineSeries(COEFFICIENTS, 2)
         for options in ({"tol": 1e-4}, {"steps": 2000}):
             final = cj.propagate(system, pulse, y0, 2, scheme=Split(), **options).final

@@ -86,7 +86,7 @@ def slip(scheme: Integrator, run: Passage) -> Any:
     inexact, run = _inexact_steps(scheme, run)
     if not isinstance(inexact, Scheme):
         return 0.0
-    return namespace(run.stiffness).interp(run.stiffness, _Z, _phase_errors(inexact)).sum()
+    return namespace(run.stiffness).interp(run.stiffness, *_phase_errors(inexact)).sum()
 
 
 def safe_frequency(scheme: Integrator, run: Passage, step: Any, span: Any) -> Any:
@@ -99,7 +99,7 @@ def safe_frequency(scheme: Integrator, run: Passage, step: Any, span: Any) -> An
     xp, inexact = namespace(step, run.stiffness), _inexact_steps(scheme, run)[0]
     step, safe = xp.where(step > 0, step, 1), xp.inf
     if isinstance(inexact, Scheme):
-        z = xp.interp(step / xp.maximum(span, step), _phase_errors(inexact), _Z)
+        z = xp.interp(step / xp.maximum(span, step), *_phase_errors(inexact)[::-1])
         safe = xp.where(slip(scheme, run) > 1, z / step, safe)
     if isinstance(scheme, Split) or (isinstance(scheme, Taylor) and scheme.moment_count > 1):
         responds = run.stiffness.max() > _MAX_DRIVE / 2
@@ -119,4 +119,4 @@ def _inexact_steps(scheme: Integrator, run: Passage) -> tuple[Integrator | None,
 
 @functools.cache
 def _phase_errors(scheme: Scheme) -> np.ndarray:
-    return np.maximum.accumulate(np.abs(scheme.phase(_Z) - _Z))
+    return np.stack([_Z, np.maximum.accumulate(np.abs(scheme.phase(_Z) - _Z))])

@@ -32,7 +32,7 @@ class Feasibility:
         if tol < 8 * epsilon() * self.scale:
             raise refusals.below_precision(tol, 8 * epsilon() * self.scale)
         # Each knot is the edge of a step, however few `max_steps` are.
-        half_waves = flow.bandwidth * (times[-1] - times[0]) / np.pi
+        half_waves = min(flow.half_waves, flow.bandwidth * (times[-1] - times[0]) / np.pi)
         if half_waves > _HALF_WAVES_PER_STEP * max(max_steps, len(flow.knots), _COSTLY_STEPS):
             raise refusals.too_fast(flow.bandwidth, half_waves, max_steps)
         self._piloted = False

@@ -17,7 +17,17 @@ from cayley_jax.penalties import Duration, Energy, Forbidden, Slew
 from cayley_jax.propagation.time_grid import make_grid
 from cayley_jax.pulses import BSpline, Carrier, Filtered, Function, PiecewiseConstant
 from tests.reference import COEFFICIENTS, QUBIT, anharmonic, gate_costs, optimize, true_cost
-from tests.support import UP, X, Y, Z, central_difference, complex_normal, dop853, in_numpy
+from tests.support import (
+    UP,
+    X,
+    Y,
+    Z,
+    central_difference,
+    complex_normal,
+    dop853,
+    in_numpy,
+    precision,
+)
 
 slow = pytest.mark.slow
 VALUES = np.random.default_rng(1).uniform(-0.4, 0.4, (6, 2))
@@ -210,7 +220,7 @@ def test_lbfgs_takes_over_where_it_stops_gaining():
 
 @slow
 def test_single_precision():
-    with jax.enable_x64(False):
+    with precision(double=False):
         system = cj.Hamiltonian(Z.astype("F") / 2, np.array([X, Y], "F") / 2)
         guess = BSpline(COEFFICIENTS.astype("f"), 6, (-1, 1))
         result = optimize(guess, system, Gate(X.astype("F")), goal=1e-4)

@@ -8,7 +8,7 @@ import scipy.linalg
 from scipy.integrate import solve_ivp
 
 import cayley_jax as cj
-from tests.support import UP, X, Y, Z, by_exponentials, dop853, error, in_numpy
+from tests.support import UP, X, Y, Z, by_exponentials, dop853, error, in_numpy, precision
 
 
 def resonant(angle, end, frequency=30):
@@ -122,7 +122,7 @@ def test_the_rounding_of_many_edges_counts_in_single_precision():
     values = np.random.default_rng(0).choice([-8.0, 8], 10_000)
     pulse = cj.pulses.PiecewiseConstant(values, float(np.float32(30.1)))
     expected = cj.propagate(cj.Hamiltonian(Z, [X]), pulse, UP, pulse.duration).final
-    with jax.enable_x64(False):
+    with precision(double=False):
         pulse = cj.pulses.PiecewiseConstant(values, 30.1)
         single = cj.propagate(cj.Hamiltonian(Z, [X]), pulse, UP, 30.1, steps=1, estimate_error=True)
     assert 1e-5 < error(single.final, np.asarray(expected)) < single.error < 2e-3

@@ -57,6 +57,14 @@ def test_a_carrier_that_is_known_to_be_too_fast(steps_taken):
     assert not steps_taken
 
 
+@pytest.mark.slow
+def test_a_long_wait_after_a_pulse_of_many_slots_is_no_fast_carrier():
+    system = cj.Lindbladian(cj.Hamiltonian(0 * Z, [X / 2]), [[[0, 1e-5**0.5], [0, 0]]])
+    pulse = cj.pulses.PiecewiseConstant(np.full(1000, np.pi), 1)
+    left = cj.propagate(system, pulse, UP, [0, 1, 1e5]).final[1, 1]
+    assert left == pytest.approx(np.exp(-1), abs=1e-5)
+
+
 def test_a_short_piece_that_waits_for_its_next_step_is_not_taken_for_rounding():
     pulse = cj.pulses.Samples([0, 49.5, 50.5, 100], [0, np.pi, 0], "hold")
     final = cj.propagate(cj.Hamiltonian(0 * Z, [X / 2]), pulse, UP, 100).final
