@@ -204,8 +204,8 @@ class SpatialGrid(Space):
 
         Args:
             states: A state, or several with the points along the last axis, as `solution.states`
-                has them for one ket. Density matrices give their diagonals, unless they are traced: then they
-                cannot be told from as many kets as there are points, and a warning says so.
+                has them for one ket. Density matrices give their diagonals. Traced ones cannot be
+                told from as many kets as there are points, and a warning says so.
 
         Returns:
             The density of each state, with one axis for each axis of the grid.
