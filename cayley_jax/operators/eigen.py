@@ -33,6 +33,9 @@ _RESTARTS = 100
 # So many small rows, as of weakly coupled levels at zero energy, are held only to the scale of the
 # other states. The well of a potential has more points than this.
 _FEW = 16
+# A concrete attempt with this residual is kept: its energies have nine digits of their scale. A
+# Morse well on a grid gives 2e-11, and checkpoints hold the bits of such states.
+_ENOUGH = 1e-9
 
 Map = Callable[[Any], Any]
 Pairs = tuple[Any, Any]  # increasing energies, and their states as columns
@@ -91,7 +94,7 @@ def _checked(matrix: Matrix, count: int, dense: bool) -> Pairs:
     operator, (good, poor), attempts = _in_numpy(matrix), _tolerances(float), []
     for pairs in (_densely if dense else _iteratively)(matrix, operator, count):
         attempts.append((operator.error(*pairs), pairs))
-        if attempts[-1][0] <= good:
+        if attempts[-1][0] <= (good if operator.dwarfs(pairs[1]) else _ENOUGH):
             break
     error, pairs = min(attempts, key=lambda attempt: attempt[0])
     if not error <= poor:

@@ -36,6 +36,15 @@ def test_a_steep_wall_leaves_the_levels_of_the_well(points):
     np.testing.assert_allclose(projected, np.diag(energies), atol=1e-11)
 
 
+def test_a_mild_wall_keeps_the_bits_of_the_usual_method():
+    """Checkpoints hold digests of targets that were made from such states."""
+    grid = cj.FiniteDifferenceGrid(-8, 12, 300)
+    system = grid.hamiltonian(20 * (1 - np.exp(-np.asarray(grid.x))) ** 2)
+    usual = scipy.linalg.eigh(system.drift.to_scipy().toarray().real, subset_by_index=(0, 1))
+    for ours, theirs in zip(system.eigenstates(2), usual, strict=True):
+        np.testing.assert_array_equal(np.abs(ours), np.abs(theirs))
+
+
 @pytest.mark.slow
 def test_a_steep_wall_under_grad():
     grid = cj.FiniteDifferenceGrid(0, 6, 200)
