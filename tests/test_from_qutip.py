@@ -79,6 +79,7 @@ CASES = {
     r"(?s)cannot trace `H\[1\]\[1\]`.*values at `tlist`": [N, [X, lambda t: np.sin(t)]],
     r"`H\[1\]` is not Hermitian.*conjugate": [N, [A, Z], [A.dag(), Z]],
     r"`H\[0\]` is not Hermitian": [X, Z],
+    r"no other term is its conjugate": [[A, Z], [1j * A.dag(), 1j * Z.conj()]],
     r"shape \(6,\), but `tlist` has 7": [N, [X, TLIST[1:]]],
     r"returns an operator.*integrate": lambda t: t * X,
 }
@@ -100,10 +101,11 @@ def matrices(system, pulse, times):
         [[A.dag() - A, 1j * Z.real]],
         [[X, TLIST > 1]],
         [[A, Z], [-A.dag(), -Z.conj()]],
+        [[A, Z], [X, Z.real], [2j * A.dag(), -0.5j * Z.conj()]],
         pytest.param([[A.dag() - A, lambda t: 1j * jnp.sin(t)]], marks=pytest.mark.slow),
         pytest.param([[A.dag() - A, CubicSpline(TLIST, 1j * Z.real)]], marks=pytest.mark.slow),
     ],
-    ids=["imaginary", "boolean", "negated pair", "imaginary function", "imaginary spline"],
+    ids=["imaginary", "boolean", "negated", "turned", "imaginary function", "imaginary spline"],
 )
 def test_only_the_sum_has_to_be_hermitian(terms):
     theirs, times = qutip.QobjEvo(for_qutip(terms), tlist=TLIST), [0.2, 1.1, 2.9]
@@ -146,6 +148,15 @@ def test_tiny_terms_and_small_integers_survive_the_sums():
     for kind in (np.asarray, scipy.sparse.csr_array):
         system, _ = cj.from_qutip([kind(flip), [kind(flip), np.int8(2)]])
         np.testing.assert_array_equal(system.drift, [[0, 300], [300, 0]])
+
+
+@pytest.mark.parametrize(
+    ("kind", "digests"), [(int, ["499bb", "4661e"]), (float, ["5ed06", "619c6"])]
+)
+def test_zeros_keep_the_signs_that_released_checkpoints_hold(kind, digests):
+    flip, t = -np.array([[0, 1], [1, 0]], kind), np.linspace(0, 3, 7)
+    lists = [[flip, t]], [[flip, -2], [flip, t]]
+    assert [data_digest(cj.from_qutip(terms, t))[:5] for terms in lists] == digests
 
 
 def test_functions_keep_the_digest_that_released_checkpoints_hold():

@@ -236,6 +236,21 @@ def test_a_pickled_pulse_keeps_its_amplitudes(unit):
     np.testing.assert_allclose(found, pulse(times), rtol=0, atol=1e-12)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize(
+    "make",
+    [lambda u: 1j * u, lambda u: pulses.Function(lambda u, t: u(t) ** 2, u, 5)],
+    ids=["turned", "squared"],
+)
+def test_slots_in_another_pulse_idle_only_if_they_do_alone(make):
+    system = cj.Hamiltonian(DRIFT, CONTROLS)
+    busy, late = [[0.1, 0.2], [0.4, -0.3], [0.9, 0]], [[0, 0], [0, 0], [0.9, 0]]
+    cj.to_qutip(system, make(pulses.PiecewiseConstant(busy, 5, (-1, 1))))
+    with pytest.warns(UserWarning, match='idles for a time of 3.33.*"max_step": 0.83'):
+        cj.to_qutip(system, make(pulses.PiecewiseConstant(late, 5, (-1, 1))))
+
+
 def test_a_plain_function_says_how_to_pickle_it():
     with pytest.raises(TypeError, match=r"pulses.Function"):
         pickle.dumps(cj.to_qutip(cj.Hamiltonian([[0]], [[[1]]]), jnp.sin))

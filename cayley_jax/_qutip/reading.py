@@ -98,17 +98,17 @@ def from_qutip(
     if times is None and varying and all(isinstance(each, SciPySpline) for each in varying):
         times = np.concatenate([Spline(each).spline.t for each in varying])
     constants, terms = [], []
-    for index, (operator, coefficient) in enumerate(pairs):
-        operator = _read_operator(operator, f"H[{index}]")
+    for index, (given, coefficient) in enumerate(pairs):
+        operator = _read_operator(given, f"H[{index}]")
         if isinstance(coefficient, _Number):
-            constants.append((operator, coefficient))
+            constants.append((given, operator, coefficient))
         else:
             terms.append(
                 _Term(index, operator, *_read_coefficient(coefficient, index, times, args))
             )
 
     with without_tidyup():
-        first, *rest = [each * factor for each, factor in constants] or [0 * terms[0].operator]
+        first, *rest = itertools.starmap(_times, constants or [(pairs[0][0], terms[0].operator, 0)])
         drift, controls, parts = sum(rest, first), [], []
         while terms:
             term, (place, phase) = terms[0], _find_conjugate(terms)
@@ -153,6 +153,12 @@ def _read_operator(given: OperatorLike, name: str) -> OperatorLike:
             "alone, and then add the collapse operators with `Lindbladian(system, c_ops)`."
         )
     return for_sums(given, name)
+
+
+def _times(given: OperatorLike, operator: OperatorLike, factor: _Number) -> OperatorLike:
+    """A product of integers has no -0.0, which the digest in a checkpoint would tell from 0."""
+    kinds = {getattr(getattr(x, "dtype", None), "kind", "") for x in (given, np.asarray(factor))}
+    return operator * factor + 0 if kinds <= set("biu") else operator * factor
 
 
 def _read_coefficient(
@@ -225,16 +231,18 @@ def _held(spline: interpolate.BSpline, start: float, end: float, name: str) -> i
 
 
 def _find_conjugate(terms: list[_Term]) -> tuple[int, complex]:
-    """The place of the first term's conjugate, which may be itself, and the phase that shows it.
+    """The place of the first term's conjugate, and its coefficient's phase if that is itself.
 
-    The two are conjugate in operator and coefficient alike once each has moved that phase from its
-    coefficient to its operator.
+    The conjugate of `[A, z]` is `[A^H / ratio, ratio * conj(z)]`, for any number `ratio`.
     """
-    term = terms[0]
-    for phase, (place, other) in itertools.product((1, 1j), enumerate(terms)):
-        conjugate = _are_close(np.conj(term.probed / phase), other.probed / phase)
-        if conjugate and _are_adjoint(term, other, phase):
-            return place, phase
+    term, z = terms[0], terms[0].probed
+    signs = itertools.product((1, -1), range(len(terms)))
+    others = (k for k in range(1, len(terms)) if terms[k].probed.shape == z.shape and z.any())
+    fits = ((complex(np.sum(z * terms[k].probed) / np.vdot(z, z)), k) for k in others)
+    for ratio, place in itertools.chain(signs, fits):
+        other = terms[place]
+        if _are_close(ratio * z.conj(), other.probed) and _are_adjoint(term, other, ratio):
+            return place, 1 if ratio == 1 else 1j
     raise ValueError(
         f"`H[{term.place}]` is not Hermitian, and no other term is its conjugate. Add "
         "`[operator.dag(), conj(coefficient)]`, with the coefficient in the same form; for "
@@ -242,11 +250,11 @@ def _find_conjugate(terms: list[_Term]) -> tuple[int, complex]:
     )
 
 
-def _are_adjoint(first: _Term, second: _Term, phase: complex) -> bool:
-    a, b = (phase * read_in_numpy(t.operator, f"H[{t.place}]", False) for t in (first, second))
+def _are_adjoint(first: _Term, second: _Term, ratio: complex) -> bool:
+    a, b = (read_in_numpy(t.operator, f"H[{t.place}]", False) for t in (first, second))
     if a.shape != b.shape:
         return False
-    parts = [np.asarray(array) for array in jax.tree.leaves(stack([a.adjoint(), b]))]
+    parts = [np.asarray(array) for array in jax.tree.leaves(stack([a.adjoint(), ratio * b]))]
     return all(_are_close(*both) for both in parts)
 
 

@@ -219,9 +219,10 @@ class _Coefficient:
 def _warn_if_easy_to_miss(pulse: Pulse) -> None:
     """An adaptive solver lengthens its steps while nothing changes, then misses what is short."""
     times, values = resolving_samples(pulse)
-    if isinstance(pulse, PiecewiseConstant):
-        stride = len(times) // len(pulse.values)
-        times, values = times[::stride], values[::stride]
+    # A staircase is judged by one sample for each length of its shortest step.
+    steps = np.flatnonzero(np.diff(values, axis=0).any(axis=1))
+    stride = np.diff(steps, prepend=-1, append=len(values) - 1).min()
+    times, values = times[stride // 2 :: stride], values[stride // 2 :: stride]
     changes = np.abs(np.diff(values, axis=0)).max(axis=1, initial=0)
     if not changes.any():
         return
