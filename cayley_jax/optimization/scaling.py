@@ -1,6 +1,5 @@
 """The numbers of a pulse in units of their limits, so that their physical units do not matter."""
 
-import itertools
 from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
@@ -23,7 +22,7 @@ from ..pulses.bounds import (
 )
 from ..pulses.expansion import Expansion, by_control
 from ..pulses.function import with_params
-from ..pulses.pulse import Shape, is_pulse, shapes_of
+from ..pulses.pulse import Shape, shapes_of, tunable_in, varied_in
 from .folding import Sides, partners_among
 
 Varied: TypeAlias = Callable[[PyTree], list[Array]]  # picks the arrays that are varied
@@ -93,7 +92,7 @@ class Numbers(eqx.Module):
     is_linear: bool = eqx.field(static=True)  # whether the amplitudes are, in the scaled numbers
 
     def __init__(self, guess: Pulse, units: list[np.ndarray], varies_all: bool):
-        varied = arrays_in if varies_all else _varied_in
+        varied = arrays_in if varies_all else varied_in
         leaves, layout = jax.tree.flatten(guess)
         numbered = layout.unflatten(
             np.array(k) if eqx.is_array(leaf) else leaf for k, leaf in enumerate(leaves)
@@ -142,18 +141,6 @@ class Numbers(eqx.Module):
         return layout.unflatten(leaves)
 
 
-def _nodes_in(tree: PyTree) -> list[Array | Shape]:
-    """Its arrays, but in place of a pulse the shapes of that."""
-    nodes = jax.tree.leaves(tree, is_leaf=is_pulse)
-    return [part for node in nodes for part in (shapes_of if is_pulse(node) else arrays_in)(node)]
-
-
-def _varied_in(tree: PyTree) -> list[Array]:
-    """Its arrays, but of a pulse only those that `optimize` would vary in that pulse alone."""
-    parts = (_varied_in(n._parameters) if isinstance(n, Shape) else [n] for n in _nodes_in(tree))
-    return list(itertools.chain(*parts))
-
-
 def _entries(shape: Shape, varied: Varied) -> Int[np.ndarray, " size"]:
     """Which entries of all the arrays in its `_parameters` are varied."""
     entries = np.arange(sum(array.size for array in arrays_in(shape._parameters)))
@@ -169,7 +156,7 @@ def _limits(node: Any, varied: Varied) -> Float[np.ndarray, "3 size"]:
         return np.tile(each, len(node._parameters))
     if not isinstance(node, Function):
         return np.full((3, node.size), [[-np.inf], [np.inf], [np.inf]])
-    nodes = arrays_in(node.params) if varied is arrays_in else _nodes_in(node.params)
+    nodes = arrays_in(node.params) if varied is arrays_in else tunable_in(node.params)
     low, high, radii = np.hstack([np.empty((3, 0)), *(_limits(n, varied) for n in nodes)])
     if node.param_bounds is not None:
         own = np.asarray(node.param_bounds)[:, _entries(node, varied)]

@@ -27,7 +27,8 @@ class Carrier(Pulse):
     Args:
         envelope: A pulse whose controls (0, 1), (2, 3), ... are the pairs (I, Q). Its `max_modulus`
             also limits the wave.
-        frequencies: The angular frequency w, or one for each pair. `optimize` leaves them fixed.
+        frequencies: The angular frequency w, or one for each pair. `optimize` leaves them fixed,
+            unless the carrier is among the `params` of a `Function`.
         iq: Whether to give the imaginary part too, as the next control, for a system in a rotating
             frame.
 
@@ -75,9 +76,11 @@ class Carrier(Pulse):
         return self.envelope.knots()
 
     def _breaks(self, order: int) -> list[Float[np.ndarray | Array, " knots"]]:
-        own = self.envelope._breaks(order)
-        pairs = map(joined, zip(own[::2], own[1::2], strict=True))
-        return [knots for knots in pairs for _ in range(1 + self.iq)]
+        return _breaks_of_pairs(self.envelope, order, 1 + self.iq)
+
+    @property
+    def _tunable(self) -> list:
+        return [*self.envelope._tunable, self.frequencies]
 
     def with_duration(self, duration: RealLike) -> Self:
         return eqx.tree_at(lambda p: p.envelope, self, self.envelope.with_duration(duration))
@@ -124,6 +127,9 @@ class Turned(Wrapper):
     def knots(self) -> Float[AnyArray, " knots"]:
         return self.source.knots()
 
+    def _breaks(self, order: int) -> list[Float[AnyArray, " knots"]]:
+        return _breaks_of_pairs(self.source, order, 2)
+
     def _amplitudes(self, t: Float[Array, ""]) -> Float[Array, " controls"]:
         i, q = in_pairs(self.source._amplitudes(t))
         return in_parts(jax.lax.complex(*self.factor) * jax.lax.complex(i, q))
@@ -138,6 +144,12 @@ class Turned(Wrapper):
 
     def _summary(self) -> str:
         return f"{self.source!r}, factor={complex(*np.asarray(self.factor)):.4g}"
+
+
+def _breaks_of_pairs(pulse: Pulse, order: int, copies: int) -> list[Float[AnyArray, " knots"]]:
+    own = pulse._breaks(order)
+    pairs = map(joined, zip(own[::2], own[1::2], strict=True))
+    return [knots for knots in pairs for _ in range(copies)]
 
 
 def _peaks(pulse: Pulse) -> Float[np.ndarray, " pairs"]:

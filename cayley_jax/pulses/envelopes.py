@@ -35,6 +35,10 @@ class Envelope(Pulse):
         stretched = jax.tree.map(lambda time: promote(ratio * on_host(time)), self)
         return eqx.tree_at(lambda envelope: envelope.duration, stretched, duration)
 
+    @property
+    def _tunable(self) -> list:
+        return jax.tree.leaves(self)[1:]  # all but the duration
+
     def _extent(self) -> Range:
         return Range.of((0, 1), None, 1)
 

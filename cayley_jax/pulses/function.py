@@ -32,6 +32,7 @@ from .pulse import (
     map_shapes,
     pulses_in,
     read_duration,
+    varied_in,
 )
 
 _UNTRACEABLE = (
@@ -47,10 +48,12 @@ class Function(Shape):
     Args:
         f: A function written with `jax.numpy`. For one time it returns a number, or a list or an
             array with an entry for each control. A complex number fills two controls.
-        params: A pytree of real numbers and arrays, such as a dictionary. Of a pulse in it, only
-            the coefficients are varied, within that pulse's limits.
+        params: A pytree of real numbers and arrays, such as a dictionary. Of a pulse in it, the
+            coefficients are varied within their limits, and so are an envelope's `sigma`, `beta`
+            and `rise` and a carrier's frequencies, but no duration and nothing that is `Fixed`.
         duration: The length of the pulse, which is zero outside `[0, duration]`.
         breakpoints: The times at which `f` jumps or has a corner. They become edges of steps.
+            Pass the `knots()` of a pulse in `params` here, as they are not inherited.
         param_bounds: The limits `(low, high)`, each one number or laid out as `params` is. None or
             a missing key leaves that side open. They are kept as two flat arrays.
 
@@ -91,7 +94,7 @@ class Function(Shape):
         check_parts(pulses_in(params), "params")
         self.f = f
         self.params = jax.tree.map(
-            lambda leaf: as_real(leaf, "params") if eqx.is_array_like(leaf) else leaf, params
+            lambda x: as_real(x, "params") if eqx.is_array_like(x) else x, params, is_leaf=is_pulse
         )
         self.duration = read_duration(duration)
         self.breakpoints = read_breakpoints(breakpoints)
@@ -149,7 +152,7 @@ class Function(Shape):
         return with_params(self, confine_params(params, self.param_bounds))
 
     def _summary(self) -> str:
-        count = sum(np.size(leaf) for leaf in jax.tree.leaves(self.params))
+        count = sum(array.size for array in varied_in(self.params))
         name = getattr(self.f, "__name__", type(self.f).__name__)
         return f"{name}, {count} params, duration={float(self.duration):.6g}"
 
@@ -179,7 +182,7 @@ def _moved(leaf: Any, rng: np.random.Generator, width: float | None) -> Any:
 
 def size_of(param: Array) -> float:
     """The unit in which an array of `params` is varied."""
-    return float(np.abs(param).max(initial=0)) or 1.0
+    return float(np.abs(param).max(initial=0, where=np.isfinite(param))) or 1.0
 
 
 def read_breakpoints(breakpoints: Any) -> Float[Array, " breakpoints"]:

@@ -35,7 +35,7 @@ def read_param_bounds(bounds: PyTree, params: PyTree) -> ParamBounds | None:
             "all the lows first, then all the highs, and pass no NaN."
         )
     if not is_traced(low, high, values):
-        outside = np.maximum(low - values, values - high) > 4 * epsilon() * np.abs(values)
+        outside = ~np.isclose(values.clip(low, high), values, rtol=4 * epsilon(), atol=0)
         if outside.any():
             k = int(np.argmax(outside))
             raise ValueError(

@@ -3,13 +3,12 @@
 import itertools
 import warnings
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._inputs import AnyArray, RealLike, clip, epsilon, is_traced, promote, read, user_stacklevel
+from .._inputs import AnyArray, RealLike, clip, is_traced, promote, read, user_stacklevel
 from .bounds import Range, in_pairs
 from .combination import Combination
 from .fixed import Fixed, is_fixed, of_time
@@ -25,6 +24,7 @@ from .pulse import (
     has_function,
     read_part,
     shapes_of,
+    varied_in,
 )
 
 _PROBES = np.linspace(0, 1, 1025)
@@ -34,9 +34,9 @@ _COMPLEX = (
     "`number * pulse`."
 )
 _FROZEN = (
-    "Both factors hold the same numbers, or multiples of them, but `optimize` and `randomized` "
-    "vary only the first. To vary both, write `pulses.Function(lambda u, t: u(t) ** 2, u, "
-    "u.duration, u.knots())`. If the second is meant to stay, wrap it in `pulses.Fixed`."
+    "Both factors hold the same numbers, but `optimize` and `randomized` vary only the first. To "
+    "vary both, write `pulses.Function(lambda u, t: u(t) ** 2, u, u.duration, u.knots())`. If the "
+    "second is meant to stay, wrap it in `pulses.Fixed`."
 )
 
 
@@ -140,15 +140,11 @@ class Product(Combination):
 
 
 def _are_alike(first: Shape, second: Shape) -> bool:
-    """Whether the varied numbers are the same, or else proportional, as in `0.5 * u * u`."""
+    """Whether they have the same form and the same varied numbers."""
     if jax.tree.structure(first) != jax.tree.structure(second) or is_traced(first, second):
         return False
-    varied = (jax.tree.leaves(eqx.filter(s._parameters, eqx.is_array)) for s in (first, second))
-    a, b = (np.hstack([[], *map(np.ravel, arrays)]) for arrays in varied)
-    if a.size != b.size or a.size < 2 or not (a.any() and b.any()):
-        return a.size > 0 and np.array_equal(a, b)
-    k = np.argmax(np.abs(a))
-    return np.allclose(a * b[k], b * a[k], rtol=16 * epsilon(), atol=0)
+    a, b = varied_in(first), varied_in(second)
+    return bool(a) and all(map(np.array_equal, a, b))
 
 
 def _read_envelope(envelope: Pulse | RealLike, source: Pulse) -> Pulse:

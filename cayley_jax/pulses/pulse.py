@@ -364,6 +364,11 @@ class Pulse(eqx.Module):
         return [term for part in self._parts for term in part._fixed_terms]
 
     @property
+    def _tunable(self) -> list["Array | Shape"]:
+        """The shapes and arrays that `optimize` varies if it is among a function's `params`."""
+        return [] if self._hides_shapes else [n for part in self._parts for n in part._tunable]
+
+    @property
     def _hides_shapes(self) -> bool:
         """Whether the shapes in it are left out of `shapes_of`, and so are never varied."""
         return False
@@ -388,6 +393,10 @@ class Shape(Pulse):
     @abc.abstractmethod
     def _parameters(self) -> PyTree[Array]:
         """What `optimize` varies."""
+
+    @property
+    def _tunable(self) -> list["Array | Shape"]:
+        return [self]
 
     def with_duration(self, duration: RealLike) -> Self:
         return eqx.tree_at(lambda shape: shape.duration, self, read_duration(duration))
@@ -440,6 +449,19 @@ def is_pulse(node: Any) -> bool:
 def pulses_in(tree: PyTree) -> list[Pulse]:
     """The outermost ones."""
     return list(filter(is_pulse, jax.tree.leaves(tree, is_leaf=is_pulse)))
+
+
+def tunable_in(tree: PyTree) -> list[Array | Shape]:
+    """Its arrays, but in place of a pulse the `_tunable` parts of that."""
+    nodes = jax.tree.leaves(tree, is_leaf=is_pulse)
+    parts = (n._tunable if is_pulse(n) else [n] if eqx.is_array(n) else [] for n in nodes)
+    return [node for part in parts for node in part]
+
+
+def varied_in(tree: PyTree) -> list[Array]:
+    """The arrays that `optimize` varies in a shape's `_parameters`."""
+    parts = (varied_in(n._parameters) if isinstance(n, Shape) else [n] for n in tunable_in(tree))
+    return [array for part in parts for array in part]
 
 
 def count_controls(pulse: Pulse) -> int:

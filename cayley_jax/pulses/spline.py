@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy import interpolate
 
-from .._inputs import RealLike, as_real, promote
+from .._inputs import RealLike, as_real, is_traced, promote
 from .bounds import BoundsLike, Range, read_limits, without_overshoot
 from .expansion import read_coefficients
 from .pulse import converted
@@ -79,6 +79,14 @@ class Spline(Uneven):
     @property
     def _parameters(self) -> Array:
         return self.coefficients
+
+    @property
+    def _smoothness(self) -> int:
+        """Each copy of an inner knot lets one more of the highest derivatives jump."""
+        if is_traced(self._times) or self._starts_late:
+            return 0
+        copies = np.unique(np.asarray(self._times), return_counts=True)[1][1:-1]
+        return self._degree + 1 - int(copies.max(initial=0))
 
     def _extent(self) -> Range:
         return self._hull().with_zero()

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.interpolate import CubicSpline
 from scipy.special import sici
 
 import cayley_jax as cj
@@ -154,6 +155,12 @@ def test_slew_warns_of_a_jump_that_is_no_breakpoint():
         Stack([RAMP, BSpline(np.zeros(12), 5)]),
         pytest.param(Stack([PiecewiseConstant(np.zeros(7), 5), RAMP]), marks=slow),
         pytest.param(RAMP + BSpline(np.zeros(12), 5), marks=slow),
+        pytest.param(RAMP + CubicSpline(np.linspace(0, 5, 12), np.zeros(12)), marks=slow),
+        pytest.param(1j * Stack([RAMP, BSpline(np.zeros(12), 5)]), marks=slow),
+        pytest.param(
+            RAMP + cj.pulses.Filtered(PiecewiseConstant(np.zeros(7), 5), 10).with_duration(5),
+            marks=slow,
+        ),
         pytest.param(Carrier(Stack([RAMP, 0 * FlatTop(5, 1.2)]), 0), marks=slow),
     ],
 )

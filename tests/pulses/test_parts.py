@@ -71,11 +71,12 @@ def test_two_pairs_are_not_multiplied_in_silence():
 
 def test_a_square_warns_of_its_frozen_factor():
     u, f = BSpline([0.5, 0.25, 1], 10), Function(jnp.multiply, 2.0, 10)
-    for first, second in [(u, u), (0.3 * u, u), (u * Gaussian(10), -u), (f, f), (0 * u, 0 * u)]:
+    for first, second in [(u, u), (u * Gaussian(10), u), (f, f), (0 * u, 0 * u)]:
         with pytest.warns(UserWarning, match="vary only the first"):
             first * second
     for second in (Fixed(u), BSpline([0.5, 0.25, 2], 10), f):
         assert (u * second).source is u
+    assert (PiecewiseConstant([2, 2], 4) * PiecewiseConstant([3, 3], 4))(1.0) == 6
 
 
 def test_only_a_fixed_term_that_depends_on_time_has_a_clock():
@@ -141,6 +142,52 @@ def test_of_a_pulse_among_params_only_the_coefficients_move():
     for kept, value in [(box.duration, 4), (box.bounds[1], 1), (disc.max_modulus, 0.5)]:
         np.testing.assert_array_equal(kept, value)
     assert (moved["kept"].source.values @ [1, 1j] == VALUES).all()
+
+
+def test_envelopes_and_carriers_among_params_move_but_for_their_durations():
+    drag, top = DRAG(4, 1, beta=0.5), pulses.FlatTop(4, 1.5)
+    params = [pulses.Carrier(drag, 3), 2 * top, Fixed(top), Gaussian(4, 2)]
+    guess = Function(lambda p, t: p[0](t), params, 4)
+    assert "5 params" in repr(guess)
+    coordinates = Coordinates(guess, np.ones(1), None, as_released=True)
+    moved = coordinates.pulse(1.25 * coordinates.start).params
+    expected = [
+        pulses.Carrier(DRAG(4, 1.25, beta=0.625), 3.75),
+        2 * pulses.FlatTop(4, 1.875),
+        Fixed(top),
+        Gaussian(4, 2.5),
+    ]
+    jax.tree.map(np.testing.assert_allclose, moved, expected)
+
+
+@slow
+def test_the_width_of_an_envelope_among_params_is_optimised():
+    guess = Function(played, Gaussian(10, sigma=2), 10)
+    result = cj.optimize(cj.Hamiltonian(0 * Z, [X / 2]), guess, FLIP, progress=False)
+    times = np.linspace(0, 10, 1001)
+    assert result.pulse.params.duration == 10
+    assert np.trapezoid(result.pulse(times)[:, 0], times) == pytest.approx(np.pi, abs=1e-3)
+
+
+@slow
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_pulse_among_params_may_be_bounded_on_one_side(tmp_path):
+    inner = PiecewiseConstant([0.5, 0.1], 4, bounds=(0, np.inf))
+    guess = Function(played, inner, 4, inner.knots(), param_bounds=(None, None))
+    problem = cj.Hamiltonian(0 * Z, [X / 2]), guess, FLIP
+    cj.optimize(*problem, checkpoint=tmp_path / "c.npz", max_iterations=1, progress=False)
+    values = cj.optimize(
+        *problem, checkpoint=tmp_path / "c.npz", progress=False
+    ).pulse.params.values
+    assert values.min() >= 0
+    assert 2 * values.sum() == pytest.approx(np.pi, abs=1e-3)
+
+
+def test_a_spline_is_as_smooth_as_its_knots_allow():
+    x, y, splines = np.arange(6.0), [0, 1, 4, 2, 5, 3], scipy.interpolate
+    linear, late = splines.make_interp_spline(x, y, 1), splines.CubicSpline(x + 1, y)
+    given = [splines.CubicSpline(x, y), splines.PchipInterpolator(x, y), linear, late]
+    assert [pulses.Spline(each)._smoothness for each in given] == [3, 2, 1, 0]
 
 
 @slow
