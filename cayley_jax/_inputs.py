@@ -99,6 +99,11 @@ def clip(value: ArrayLike, low: ArrayLike, high: ArrayLike) -> Array:
     return xp.where(xp.less(value, low), low, xp.where(xp.greater(value, high), high, value))
 
 
+def larger(first: Array, second: ArrayLike) -> Array:
+    """As `jnp.maximum`, whose derivative is zero if XLA rounds the larger one in two ways."""
+    return jnp.where((first < second) | jnp.isnan(second), second, first)
+
+
 def greatest(values: Array) -> Array:
     """Of a flat array. The derivative of `max` is NaN if XLA rounds an entry in two ways."""
     return jnp.sum(jnp.where(jnp.arange(len(values)) == jnp.argmax(values), values, 0))

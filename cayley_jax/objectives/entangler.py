@@ -92,7 +92,7 @@ class PerfectEntangler(Objective):
         """The square root of one minus the concurrence, then the amplitudes that have leaked."""
         basis = self.initial_state(len(final))
         block = jnp.matmul(basis.conj().T, final) + 0j
-        excess = jnp.maximum(_widest_gap(polar(block)[0]) - jnp.pi, 0)
+        excess = jax.nn.relu(_widest_gap(polar(block)[0]) - jnp.pi)
         return jnp.append(np.sqrt(2) * jnp.sin(excess / 4), (final - basis @ block) / 2)
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from .._inputs import AnyArray, greatest, on_host, promote, squared
+from .._inputs import AnyArray, greatest, larger, on_host, promote, squared
 from .._memory import require_memory
 from ..objectives.local_phases import PhaseCosts, Phases
 from ..objectives.objective import Objective
@@ -312,4 +312,4 @@ def _hinges(excesses: Float[Array, " places"], dials: Dials) -> Float[Array, " p
 
 
 def _logarithms(costs: Array) -> Array:
-    return jnp.log(jnp.maximum(costs, 1e-30))
+    return jnp.log(larger(costs, 1e-30))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._inputs import AnyArray, RealLike, promote
+from .._inputs import AnyArray, RealLike, larger, promote
 from ..pulses import Pulse
 from ..pulses.bounds import BoundsLike, in_pairs, read_bounds, read_max_modulus
 from ..pulses.pulse import has_function
@@ -172,7 +172,7 @@ class Gauge(eqx.Module):
         ramps = jnp.diff(pulse(sides), axis=0)[0] / gaps[0]
         if self.low is not None and self.high is not None and self.size is not None:
             above, below = _extremes(values) - self.high, self.low + _extremes(-values)
-            found["bounds"] = [jnp.maximum(jnp.maximum(above, below) / self.size, -1)]
+            found["bounds"] = [larger(larger(above, below) / self.size, -1)]
         if self.max_modulus is not None:
             i, q = in_pairs(values)
             found["max_modulus"] = [(_extremes(i**2 + q**2) / self.max_modulus**2 - 1) / 2]
@@ -219,7 +219,7 @@ def _extremes(values: Float[Array, "panels 3 controls"]) -> Float[Array, "2 pane
 
 
 def _sizes(values: Float[Array, "panels 3 controls"]) -> Float[Array, "2 panels controls"]:
-    return jnp.maximum(_extremes(values), _extremes(-values))
+    return larger(_extremes(values), _extremes(-values))
 
 
 def _read_positive(limit: RealLike, name: str, controls: int) -> Float[Array, " controls"] | None:

@@ -13,7 +13,7 @@ import scipy.fft
 import scipy.special
 from jaxtyping import Array, Float
 
-from .._inputs import AnyArray, epsilon, is_traced, namespace, on_host, promote, stacked
+from .._inputs import AnyArray, clip, epsilon, is_traced, namespace, on_host, promote, stacked
 from ..pulses import Pulse
 from ..pulses.quadrature import quadrature_over
 from ..pulses.sampling import require_room_to_sample
@@ -135,7 +135,7 @@ def _inner_knots(knots: AnyArray, pulse: Pulse) -> tuple[AnyArray, AnyArray]:
     """All but the first as fractions, and which of them are distinct and within the pulse."""
     duration = on_host(pulse.duration)
     xp = namespace(duration, knots)
-    knots = xp.sort(knots).clip(0, duration) / duration
+    knots = clip(xp.sort(knots), 0, duration) / duration
     return knots[1:], (xp.diff(knots) > knot_margin()) & (knots[1:] < 1 - knot_margin())
 
 

@@ -14,6 +14,7 @@ from .._inputs import (
     RealLike,
     as_count,
     as_real,
+    clip,
     is_traced,
     on_host,
     promote,
@@ -147,7 +148,7 @@ class Sensitivity(Penalty):
         """See `ErrorTerm.terms`."""
         pulse, (nodes, before, after) = trajectory.pulse, trajectory.rule
         assert trajectory.controls is not None
-        nudged = (nodes + np.array([[-0.5], [0.5]]) * knot_margin()).clip(0, 1)
+        nudged = clip(nodes + np.array([[-0.5], [0.5]]) * knot_margin(), 0, 1)
         left, right = with_drift(pulse(nudged * pulse.duration))
         areas = pulse.duration * (before[:, None] * left + after[:, None] * right)
         return self.error.terms(trajectory.controls, areas)

@@ -207,7 +207,7 @@ class FlatTop(Envelope):
         return 2 * on_host(self.rise) <= (1 + 1e-6) * on_host(self.duration)
 
     def _amplitudes(self, t: Float[Array, ""]) -> Float[Array, " controls"]:
-        x = divided(jnp.minimum(t, self.duration - t), self.rise)
+        x = divided(jnp.where(2 * t < self.duration, t, self.duration - t), self.rise)
         return spoil(_ramp(clip(x, 0, 1), self.ramp), self._fits())[None]
 
 

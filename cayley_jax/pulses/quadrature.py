@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from .._inputs import namespace, on_host
+from .._inputs import clip, namespace, on_host
 from .pulse import Pulse
 
 # Gauss-Legendre on [-1, 1]. It is exact to rounding on half a wave, or on two standard deviations
@@ -21,7 +21,7 @@ def quadrature_over(pulse: Pulse, panels: int) -> tuple[Float[Any, " times"], Fl
 def panel_edges(pulse: Pulse, panels: int) -> Float[Any, " edges"]:
     knots, duration = pulse.knots(), on_host(pulse.duration)
     xp = namespace(knots, duration)
-    return xp.sort(xp.hstack([knots.clip(0, duration), duration * np.linspace(0, 1, panels + 1)]))
+    return xp.sort(xp.hstack([clip(knots, 0, duration), duration * np.linspace(0, 1, panels + 1)]))
 
 
 def gauss_rule(edges: Float[Any, " edges"]) -> tuple[Float[Any, " times"], Float[Any, " times"]]:

@@ -1,5 +1,7 @@
 """Every derivative against finite differences."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -136,3 +138,10 @@ def test_times_past_an_envelope_that_is_singular_at_its_ends():
         return cj.propagate(cj.Hamiltonian(Z, [X]), pulse, UP, 3, steps=30).final[0].real
 
     assert jax.grad(f)(1.0) == pytest.approx(central_difference(lambda s: f(1 + s)), abs=1e-9)
+
+
+def test_the_derivative_of_a_flat_top_does_not_look_for_a_minimum():
+    """XLA may round that in two ways, and the derivative of the falling ramp is then lost."""
+    slopes, pulse = jax.grad(lambda pulse: pulse(3.5)[0]), cj.pulses.FlatTop(4, 1)
+    assert not re.search(r"f64\[[\d,]*\] = (min|max)\b", str(jax.make_jaxpr(slopes)(pulse)))
+    assert slopes(pulse).duration == pytest.approx(np.pi / 2)
