@@ -1,23 +1,37 @@
 PYTHON ?= python3
 BIN := .venv/bin
-# One BLAS thread for each test process: the matrices are small, and the cores are shared.
-PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q
-SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all -D_GLIBCXX_ASSERTIONS -O1 -g
+NEWEST_PYTHON := 3.14
+# One BLAS thread for each test process: the matrices are small, and the cores are shared. And glibc
+# keeps the memory that is freed, since on a virtual machine it is slow to get it back.
+LEAN := OMP_NUM_THREADS=1 MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TRIM_THRESHOLD_=268435456
+PYTEST := $(LEAN) $(BIN)/pytest -q
+ON_ALL_CORES := -n auto --maxprocesses 8 --dist worksteal
+SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all -D_GLIBCXX_ASSERTIONS -O0 -g1
 
-.PHONY: demo test test-slow test-xla sanitize lint notebooks gallery docs wheel bench benchmarks
+.PHONY: demo test test-slow test-all test-xla test-newest sanitize cross-compile lint notebooks \
+	gallery docs wheel bench benchmarks
 
 demo: .venv/installed
 	$(BIN)/cayley-jax cnot --out out
 
 test: .venv/installed-test
-	$(PYTEST) -n auto --maxprocesses 8 --dist worksteal
+	$(PYTEST) $(ON_ALL_CORES)
 
+# A share of the slow tests, which the commit's hash draws. To repeat a draw, pass its DRAW.
 test-slow: .venv/installed-slow
-	$(PYTEST) -n auto --maxprocesses 8 --dist worksteal -m slow
+	DRAW=$(or $(DRAW),$(shell git rev-parse --short=12 HEAD),none) \
+	$(PYTEST) $(ON_ALL_CORES) -m slow
+
+test-all: .venv/installed-slow
+	$(PYTEST) $(ON_ALL_CORES) -m ""
+
+# The quick tests on a new Python from conda-forge, for which pip installs the newest JAX.
+test-newest: .venv/installed-newest
+	$(LEAN) .venv/newest/bin/python -m pytest -q $(ON_ALL_CORES)
 
 # The other tests switch most of XLA's optimisations off, which users do not.
 test-xla: .venv/installed-test
-	TEST_WITH_XLA_DEFAULTS=1 $(PYTEST) -n auto --maxprocesses 8 --dist worksteal \
+	TEST_WITH_XLA_DEFAULTS=1 $(PYTEST) $(ON_ALL_CORES) \
 	tests/test_command.py tests/test_models.py tests/release tests/optimization/methods \
 	tests/engines/test_agreement.py tests/systems/test_lindbladian.py
 
@@ -28,6 +42,10 @@ sanitize: .venv/installed-test
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 	$(PYTEST) --capture=sys tests/engines/test_kernel.py tests/engines/test_series.py
 
+# Object files for ARM Linux and Apple silicon, where no test runs.
+cross-compile: .venv/installed-zig
+	PYTHONPATH=.venv/zig $(BIN)/python tests/engines/cross_compile.py
+
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -36,12 +54,12 @@ lint: .venv/installed-dev
 
 # To store their outputs: make notebooks ARGS=--save
 notebooks: .venv/installed-dev
-	OMP_NUM_THREADS=1 $(BIN)/python notebooks/run.py $(ARGS)
+	$(LEAN) $(BIN)/python notebooks/run.py $(ARGS)
 
 # Each script asserts its result, and a warning of the library's counts as a failure.
 gallery: .venv/installed
 	for script in gallery/*.py; do echo $$script && \
-	OMP_NUM_THREADS=1 $(BIN)/python -W error::UserWarning $$script || exit 1; done
+	$(LEAN) $(BIN)/python -W error::UserWarning $$script || exit 1; done
 
 docs: .venv/installed-docs
 	$(BIN)/mkdocs build --strict
@@ -103,11 +121,13 @@ $(BIN)/pip:
 	$(BIN)/pip install --quiet --editable '.[bench]'
 	touch $@ .venv/installed
 
-# Object files for ARM Linux and Apple silicon, where no test runs.
-.PHONY: cross-compile
-cross-compile: .venv/installed-compiler
-	$(BIN)/python tests/engines/cross_compile.py
+# Apart from the rest, so that no test falls back on it.
+.venv/installed-zig: | .venv/installed
+	$(BIN)/pip install --quiet --upgrade --target .venv/zig ziglang
+	touch $@
 
-.venv/installed-compiler: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.[compiler]'
-	touch $@ .venv/installed
+.venv/installed-newest: pyproject.toml | $(BIN)/pip
+	micromamba create --quiet --yes --prefix "$(CURDIR)/.venv/newest" --channel conda-forge \
+	python=$(NEWEST_PYTHON) pip
+	.venv/newest/bin/python -m pip install --quiet --editable '.[test]'
+	touch $@

@@ -4,7 +4,6 @@ import itertools
 import math
 import os
 import random
-import subprocess
 from pathlib import Path
 
 import jax
@@ -22,48 +21,54 @@ if not os.environ.get("TEST_WITH_XLA_DEFAULTS"):
 gc.set_threshold(100_000, 10, 100)
 
 
+DRAW = os.environ.get("DRAW", "")
 _TESTS_RUN = itertools.count()
 
 
-def commit():
-    """The hash that draws the cases. To repeat the draw of another commit, set DRAW to its hash."""
-    ask = "git rev-parse --short=12 HEAD || echo none"
-    return os.environ.get("DRAW") or subprocess.getoutput(ask).split()[-1]
+def lot_of(item):
+    """The cases among which this one is drawn, and the share of them that runs."""
+    if mark := item.get_closest_marker("share"):
+        return item.nodeid.partition("[")[0], mark.args[0]
+    return ("other slow tests", 0.2) if item.get_closest_marker("slow") else ("quick tests", 1)
 
 
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config, items):
-    """Keeps the drawn cases of each test that is marked `share`, and all that are asked for."""
-    if os.environ.get("ALL_CASES") or config.option.keyword or "::" in "".join(config.args):
-        return
-    cases, draw = collections.defaultdict(list), commit()
-    for item in items:
-        if mark := item.get_closest_marker("share"):
-            cases[item.nodeid.partition("[")[0], mark.args[0]].append(item)
-    left_out = set()
-    for (name, share), every in cases.items():
-        drawn = random.Random(draw + name).sample(every, math.ceil(share * len(every)))
-        left_out |= set(every) - set(drawn)
+    """If DRAW is set, as `make test-slow` sets it to the commit's hash, it seeds a draw."""
+    lots, left_out = collections.defaultdict(list), set()
+    for item in items if DRAW else []:
+        lots[lot_of(item)].append(item)
+    for (name, share), lot in lots.items():
+        drawn = random.Random(DRAW + name).sample(lot, math.ceil(share * len(lot)))
+        left_out |= set(lot) - set(drawn)
     config.hook.pytest_deselected(items=list(left_out))
     items[:] = [item for item in items if item not in left_out]
 
 
 def pytest_terminal_summary(terminalreporter):
-    drawn = collections.defaultdict(list)
-    for outcome in ("passed", "failed"):
-        for report in terminalreporter.stats.get(outcome, []):
-            if "share" in report.keywords:
-                name, _, case = report.nodeid.partition("[")
-                drawn[name].append(case.removesuffix("]"))
-    if drawn and not os.environ.get("ALL_CASES"):
-        terminalreporter.section(f"cases drawn with DRAW={commit()}")
-        for name, cases in sorted(drawn.items()):
-            terminalreporter.line(f"{name}: {' '.join(sorted(cases))}")
+    if not DRAW:
+        return
+    drawn, stats = collections.defaultdict(list), terminalreporter.stats
+    for report in stats.get("passed", []) + stats.get("failed", []):
+        name, _, case = report.nodeid.partition("[")
+        drawn[name].append(case.removesuffix("]"))
+    terminalreporter.section(f"drawn by DRAW={DRAW}")
+    for name, cases in sorted(drawn.items()):
+        terminalreporter.line(" ".join([name, *sorted(cases)]))
 
 
 @pytest.fixture(params=["native", "scan"])
 def engine(request):
     return request.param
+
+
+@pytest.fixture
+def _optimised():
+    """For the few tests that run for longer than they compile."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
 
 
 @pytest.fixture(autouse=True)

@@ -92,13 +92,14 @@ def in_numpy(pulse):
 
 def dop853(system, u, y0, times, breakpoints=(), rtol=3e-14):
     """The states at `times`, by SciPy, which restarts at every output and breakpoint."""
-    drift, controls = np.asarray(system.drift), np.asarray(system.controls)
-    factor = -1j if isinstance(system, cj.Hamiltonian) else 1
-    y0 = np.asarray(y0, complex)
+    factor = -1j if isinstance(system, cj.Hamiltonian) else 1 + 0j
+    y0, matrices = np.asarray(y0, complex), [np.asarray(system.drift), *np.asarray(system.controls)]
+    terms = factor * np.vstack(matrices)
+    if terms.size > 10**4 and np.count_nonzero(terms) < terms.size / 8:
+        terms = scipy.sparse.csr_array(terms)
 
     def slope(t, y):
-        matrix = drift + np.tensordot(np.atleast_1d(u(t)), controls, 1)
-        return factor * (matrix @ y.reshape(y0.shape)).ravel()
+        return np.append(1, u(t)) @ (terms @ y.reshape(y0.shape)).reshape(len(matrices), -1)
 
     states = {times[0]: y0}
     for start, end in itertools.pairwise(np.union1d(times, breakpoints)):

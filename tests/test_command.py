@@ -100,6 +100,7 @@ def test_qft(tmp_path, capsys):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("_optimised")
 def test_double_well(tmp_path, capsys):
     printed, result = run("double-well", tmp_path, capsys)
     system, _, transfer = cj.models.double_well()

@@ -13,6 +13,7 @@ PAGES = {
 }
 
 
+@pytest.mark.share(1)
 @pytest.mark.parametrize(
     "name", [n if n == "README.md" else pytest.param(n, marks=pytest.mark.slow) for n in PAGES]
 )

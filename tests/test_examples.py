@@ -12,7 +12,7 @@ import pytest
 
 import cayley_jax as cj
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.share(1)]
 
 NAMES = {"cj": cj, "jax": jax, "jnp": jnp, "np": np}
 MODULES = ["cayley_jax", *(m.name for m in pkgutil.walk_packages(cj.__path__, "cayley_jax."))]

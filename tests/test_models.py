@@ -58,6 +58,7 @@ def test_the_steps_chosen_suffice_and_are_few(name):
 
 
 @pytest.mark.slow
+@pytest.mark.share(0.1)
 @pytest.mark.parametrize("detuning", np.linspace(-1, 1, 32))
 def test_the_steps_chosen_for_an_ensemble_of_qubits(detuning):
     for gain in np.linspace(0.9, 1.1, 8):
@@ -87,6 +88,7 @@ def example_2():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("_optimised")
 def test_example_2_reference_values_on_a_marginal_grid():
     system, y0, truth = example_2()
     with pytest.warns(cj.EdgeWarning, match="in momentum"):
@@ -109,6 +111,7 @@ def test_example_2_reference_values_on_a_marginal_grid():
         ("Cayley6", 3200, 1.8e-6),
     ],
 )
+@pytest.mark.usefixtures("_optimised")
 def test_example_2_keeps_the_norm_with_or_without_a_correct_digit(name, steps, expected):
     system, y0, truth = example_2()
     scheme = getattr(cj.schemes, name)()

@@ -12,6 +12,7 @@ from ..penalties.penalty import Penalty, read_penalties
 from ..propagation import Solution, propagate
 from ..propagation.driven import check_system
 from ..propagation.error_control import MAX_STEPS, read_tolerance
+from ..propagation.time_grid import CutSteps, read_steps
 from ..pulses import Pulse
 from ..pulses.pulse import read_pulse
 from ..schemes.scheme import Integrator
@@ -85,6 +86,9 @@ def cost(
     """
     pulse = check_problem(system, pulse, objective)
     total_cost = TotalCost(system, objective, read_penalties(penalties, system), pulse, steps)
+    if steps is not None and total_cost.y0 is not None:
+        # Traced knots pad the times of Simpson's rule, and `jit` must take the same steps.
+        steps = CutSteps(steps if read_steps(steps) > total_cost.intervals else 1)
     compute = (
         _scores if holds_functions(pulse, objective, total_cost.penalties) else _compiled_scores
     )

@@ -224,7 +224,7 @@ class LeastRun(Run):
         if guess is None:
             return last
         guess = verify(self.guess, state.resolution)
-        if self._meets_goal(last):
+        if self._meets_goal(last) or last.refusal is not None:
             return min(last, guess, key=rank)
         return guess if self._prefers(guess, last, lambda scores: scores.cost) else last
 

@@ -125,6 +125,8 @@ def _kinetic_spreads(
     axes, tiny = range(len(energies.points)), np.finfo(initial.dtype).tiny
     scale = energies.largest_entry()  # keeps squares of SI frequencies within single precision
     kinetic, at_first = energies.kinetic.real[..., None] / scale, (abs(initial) ** 2).sum(axis=0)
+    if len(at_first) != states.shape[-1]:  # Gauss-Newton propagates the identity in their place
+        at_first = 1
 
     def spreads(state: Array) -> Array:
         waves = jnp.fft.fftn(state.reshape(*energies.points, -1), axes=axes, norm="ortho")

@@ -49,6 +49,7 @@ from .general import GeneralFlow, check_matrix_function
 from .sampling import vectorised
 from .solution import Solution, are_hermitian
 from .time_grid import (
+    CutSteps,
     TimeGrid,
     equivalent_steps,
     make_grid,
@@ -291,7 +292,8 @@ def _solve(
             raise ValueError(
                 "Pass `steps` or `tol`, not both. To check given steps, add `estimate_error=True`."
             )
-        steps = equivalent_steps(times, flow.knots, read_steps(steps))
+        if not isinstance(steps, CutSteps):
+            steps = equivalent_steps(times, flow.knots, read_steps(steps))
         run, error = _take_steps(flow, times, steps, estimate_error)
         # In a batch, an infinite estimate marks the member, and spares the others.
         if failure is not None and not (flow.traced and estimate_error):

@@ -100,6 +100,10 @@ def read_times(times: Any) -> Float[Array, " outputs"]:
     return given if given.ndim else promote(array)
 
 
+class CutSteps(int):
+    """A number of steps that the output times cut, but do not raise to one for each."""
+
+
 def read_steps(steps: Any) -> int:
     count = as_count(steps, "steps")
     require_memory(

@@ -780,6 +780,8 @@ def combination(draw):
     system, pulse, objective = draw.part("system"), whole_pulse(draw), whole_objective(draw)
     terms = [draw.part("penalty") for _ in range(draw.among(0, 1, 1, 2))]
     solver = {"scheme": draw.part("scheme"), "engine": draw.part("engine")}
+    if draw.single and draw.stiff:
+        draw.risks += ("thousands of e-folds may round by more than `tol`",)
     search = search_options(draw, terms) if draw.searches else {}
     tol = 1e-4 if draw.single else 1e-5 if draw.order == 2 else draw.among(1e-8, 1e-8, 1e-6)
     return Combination(system, pulse, objective, terms, solver, search, tol, draw)

@@ -107,7 +107,8 @@ class Waveform:
             self.times = edges[:-1, None] + self.halves[:, None] * (1 + NODES)
             self.weights, self.values = self.halves[:, None] * WEIGHTS, values(self.times)
             self.series = np.linalg.solve(legendre.legvander(NODES, len(NODES) - 1), self.values)
-            rough = np.abs(self.series[:, -2:]).max(axis=(1, 2)) > 1e-11
+            size = max(1, np.abs(self.values).max())
+            rough = np.abs(self.series[:, -2:]).max(axis=(1, 2)) > 1e-11 * size
             if not rough.any():
                 return
             edges = np.union1d(edges, (edges[:-1] + self.halves)[rough])

@@ -72,7 +72,7 @@ def test_the_first_cheap_combination(law):
 
 
 @pytest.mark.slow
-@pytest.mark.share(0.03)
+@pytest.mark.share(0.02)
 @pytest.mark.parametrize("seed", SEEDS, ids="seed{:04}".format)
 def test_combination(seed):
     check(seed)

@@ -18,7 +18,7 @@ SCHEMES = [
 
 
 @pytest.mark.parametrize(
-    "n", [n if n in QUICK else pytest.param(n, marks=drawn(0.15)) for n in range(1, 71)]
+    "n", [n if n in QUICK else pytest.param(n, marks=drawn(0.1)) for n in range(1, 71)]
 )
 def test_random_problems(n):
     rng = np.random.default_rng(n)

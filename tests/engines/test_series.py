@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 
 from cayley_jax.engines import native, series
 from cayley_jax.operators import Dense, Equation, Pattern, Sparse
-from tests.support import central_difference, complex_normal
+from tests.support import central_difference, complex_normal, precision
 
 OWNERS = (0, 2, 0)
 

@@ -120,6 +120,7 @@ def test_a_solve_that_does_not_converge_outside_jit():
 
 @slow
 @pytest.mark.parametrize("name", ["plane", "spins"])
+@pytest.mark.usefixtures("_optimised")
 def test_large_gradients_against_finite_differences(name):
     if name == "plane":
         grid = cj.FourierGrid((-8, -8), (8, 8), (128, 128))
@@ -142,6 +143,7 @@ def test_large_gradients_against_finite_differences(name):
 @slow
 @pytest.mark.filterwarnings("ignore::cayley_jax.EdgeWarning")
 @pytest.mark.parametrize("degree", [3, 4, 6])
+@pytest.mark.usefixtures("_optimised")
 def test_long_steps_with_complex_poles_converge(degree):
     """Here plain sweeps diverge."""
     system, pulse, objective = cj.models.laser()

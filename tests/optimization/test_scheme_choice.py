@@ -73,3 +73,12 @@ def test_the_steps_of_a_result_suit_the_default_scheme(levels, tmp_path):
     result.save(tmp_path / "result.npz")
     assert cj.load(tmp_path / "result.npz").steps == result.steps
     assert np.linalg.norm(final(steps=named.steps) - exact) > 5e-5  # which is why they are raised
+
+
+@pytest.mark.slow
+def test_gauss_newton_splits_for_a_gate_on_a_few_levels():
+    gate = cj.objectives.Gate([[0, 1], [1, 0]], TRAP.eigenstates(2)[1])
+    options = {"optimizer": "gauss-newton", "max_iterations": 2, "progress": False}
+    result = cj.optimize(TRAP, GUESS, gate, scheme=Split(), goal=1e-2, **options)
+    assert result.cost < result.history[0]
+    assert result.cost == pytest.approx(float(cj.cost(TRAP, result.pulse, gate)), abs=1e-7)

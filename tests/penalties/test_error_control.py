@@ -116,6 +116,15 @@ def test_a_spectrum_under_jit_gives_what_it_gives_outside():
 
 
 @slow
+def test_traced_knots_do_not_change_the_steps():
+    def total(duration):
+        pulse, gain = BSpline(np.ones((4, 2)), duration), Sensitivity(0, samples=8)
+        return cj.cost(FREE, pulse, Gate(X), penalties=gain, steps=4, scheme=cj.schemes.CFCT())
+
+    assert jax.jit(total)(9.0) == pytest.approx(float(total(9.0)), rel=1e-12)
+
+
+@slow
 def test_the_energy_of_a_fast_function():
     pulse = Function(lambda rate, t: 1e-3 * jnp.sin(rate * t), 2048 * np.pi, 4)
     assert penalty_of(BARE, pulse, Gate(X), Energy(1e6)) == pytest.approx(2, rel=1e-7)

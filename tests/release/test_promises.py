@@ -17,6 +17,8 @@ from tests.release.f11b41b.problems import calls
 from tests.release.problems import PROBLEMS, RESUMED_TO, STOPPED_AT
 from tests.test_reference import PUBLIC, constructor, members, parameters
 
+pytestmark = pytest.mark.share(1)
+
 HERE = Path(__file__).parent
 SECOND = HERE / "f11b41b"
 RELEASED = {

@@ -54,6 +54,8 @@ class Feasibility:
         too_long = failure.shortfall > 1 or (
             self.flow.is_iterative and failure.run.stiffness.max() > 1
         )
+        # A factor that goes back in time, as one of `CFCT` does, has a pole where decay is fast.
+        too_long |= not self.flow.may_grow and failure.run.damping.max() > 0.1
         if next_steps > _COSTLY_STEPS and not too_long and not np.isfinite(failure.scale):
             raise refusals.diverged()
         angle, decay = failure.run.stiffness.sum(), failure.run.damping.sum()

@@ -1,5 +1,7 @@
 """What cannot be done is refused early, with its cause and its remedy."""
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -82,6 +84,17 @@ def test_the_limit_is_adjustable():
 def test_a_solution_that_overflows():
     with pytest.raises(cj.ToleranceError, match=r"overflows|absolute"):
         cj.propagate(cj.Generator([[1.0]]), None, [1], 1000)
+
+
+@pytest.mark.slow
+def test_decay_that_overflows_near_a_pole_of_the_scheme_gets_more_steps():
+    system, scheme = (
+        cj.Lindbladian(cj.Hamiltonian(X), [[[0, 2000**0.5], [0, 0]]]),
+        cj.schemes.CFCT(),
+    )
+    solve = functools.partial(cj.propagate, system, None, [0, 1], np.linspace(0, 2, 3401))
+    assert not np.isfinite(solve(scheme=scheme, steps=3400).final).all()
+    np.testing.assert_allclose(solve(scheme=scheme, tol=1e-3).states, solve().states, atol=1e-3)
 
 
 def test_a_strong_pulse_in_a_very_long_span(steps_taken):

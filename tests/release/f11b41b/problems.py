@@ -11,7 +11,6 @@ could differ between machines.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 import optax
 
 import cayley_jax as cj
