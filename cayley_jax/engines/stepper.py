@@ -1,11 +1,12 @@
 """Any scheme on any matrices, one step at a time, on the scan engine."""
 
+import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import jax.scipy.linalg
 from jaxtyping import Array, Inexact, Int, PyTree
 
 from ..lie.singular import solve_shifted
@@ -14,7 +15,7 @@ from ..schemes import Scheme
 from .factor import apply_factor
 from .fold import fold
 
-_MAX_SQUARINGS = 32
+_MAX_SQUARINGS = 34
 
 
 def step_through(
@@ -31,7 +32,7 @@ def step_through(
 
     def apply_exponent(state: Array, exponent: Array) -> tuple[Array, None]:
         if scheme.poles is None:
-            return _exponential(exponent) @ state, None
+            return state + _expm1(exponent) @ state, None
         result = state
         for pole in scheme.poles:
             result, _ = apply_factor(Dense(exponent), pole, result, solve_shifted)
@@ -45,18 +46,27 @@ def step_through(
         return fold(step, initial, steps, stops)
 
 
-def _exponential(matrix: Array) -> Array:
-    """`expm`, scaled here to a norm below 2.
+def _expm1(matrix: Array) -> Array:
+    """`expm(matrix) - I`, by scaling and squaring. The identity's rounding would repeat each step.
 
-    Its own scaling rounds down, which can cost 8 digits, and the same ones at half the step.
+    Below a norm of 1/2, the series of degree 16 is exact to rounding. Grouped by fourth powers,
+    as Paterson and Stockmeyer do, it takes six products.
     """
     norm = jnp.linalg.norm(jax.lax.stop_gradient(matrix), 1)
-    squarings = jnp.maximum(jnp.frexp(norm)[1] - 1, 0)
-    small = matrix * jnp.ldexp(jnp.ones_like(norm), -squarings)
+    squarings = jnp.maximum(jnp.frexp(norm)[1] + 1, 0)
+    powers = [matrix * jnp.ldexp(jnp.ones_like(norm), -squarings)]
+    for _ in range(3):
+        powers.append(powers[-1] @ powers[0])
 
-    def square(power: Array, index: Array) -> tuple[Array, None]:
-        return jax.lax.cond(index < squarings, lambda: power @ power, lambda: power), None
+    def group(first: int) -> Array:
+        terms = (power * (1 / math.factorial(k)) for k, power in enumerate(powers, first))
+        return functools.reduce(jnp.add, terms)
 
-    power = jax.scipy.linalg.expm(small, max_squarings=0)
-    power, _ = jax.lax.scan(square, power, jnp.arange(_MAX_SQUARINGS))
-    return jnp.where(squarings > _MAX_SQUARINGS, jnp.nan, power)
+    change = group(1) + powers[3] @ (group(5) + powers[3] @ (group(9) + powers[3] @ group(13)))
+
+    def square(change: Array, index: Array) -> tuple[Array, None]:
+        is_needed = index < squarings
+        return jax.lax.cond(is_needed, lambda: 2 * change + change @ change, lambda: change), None
+
+    change, _ = jax.lax.scan(square, change, jnp.arange(_MAX_SQUARINGS))
+    return jnp.where(squarings > _MAX_SQUARINGS, jnp.nan, change)

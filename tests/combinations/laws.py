@@ -107,7 +107,7 @@ def results_are_true(case):
         if case.draw.chance(0.2):
             optimize(case, problem, checkpoint=Path(folder, "run"), max_iterations=3)
             resumed = optimize(case, problem, checkpoint=Path(folder, "run"))
-            agree("The history of a resumed search", resumed.history, result.history, 0)
+            np.testing.assert_array_equal(resumed.history, result.history, "A resumed search")
         check_saving(case, result, guess, Path(folder, "result"))
     check_form(case, result.pulse, guess)
     if "could not be verified" in result.message:

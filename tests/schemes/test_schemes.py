@@ -4,7 +4,7 @@ import scipy.linalg
 
 import cayley_jax as cj
 from cayley_jax.schemes import CFCT, CFET4, CMT, MILNE, Cayley4, Cayley6, CommutatorFree, Quadrature
-from tests.support import UP, DrivenSpin, X, Z, by_exponentials, error
+from tests.support import UP, DrivenSpin, X, Z, by_exponentials, error, precision
 
 SIMPSON = Quadrature([0, 0.5, 1], [1 / 6, 2 / 3, 1 / 6])
 
@@ -120,3 +120,12 @@ def test_the_norm_holds_for_a_million_steps(engine):
     for solution in (driven, constant):
         assert abs(np.linalg.norm(solution.final) - 1) < 1e-10
     assert error(constant.final, scipy.linalg.expm(-100j * (0.3 * Z + 0.2 * X))[:, 0]) < 1e-10
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*double-precision")
+def test_the_rounding_of_many_short_exponentials_does_not_add_up():
+    with precision(double=False):
+        qubit = cj.Hamiltonian([[0, 1], [1, 0]])
+        final = cj.propagate(qubit, None, [1, 0], 4, scheme=cj.schemes.CFET4(), steps=4000).final
+    np.testing.assert_allclose(final, [np.cos(4), -1j * np.sin(4)], atol=1e-5)
