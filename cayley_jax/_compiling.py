@@ -10,7 +10,7 @@ import functools
 import hashlib
 import uuid
 from collections.abc import Callable, Iterator
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -43,7 +43,7 @@ def jit_arrays(f: Callable[Arguments, Value], **options: Any) -> Callable[Argume
         @functools.wraps(f)
         def program(arrays: list[Any]) -> Any:
             arguments, named = _joined(arrays, given)
-            return _parted(f(*arguments, **named))
+            return _parted(cast(Callable[..., Value], f)(*arguments, **named))
 
         return jax.jit(program, **options)
 

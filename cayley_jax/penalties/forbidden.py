@@ -92,7 +92,7 @@ class Forbidden(Penalty):
         parts = jax.vmap(jax.vmap(self.levels.components))(trajectory.states)
         members, times, count = parts.shape[:3]
         parts = parts.reshape(members, times, count, -1)
-        weights = self.weight * jnp.outer(trajectory.weights, trajectory.rule.weights)
+        weights = self.weight * trajectory.weights[:, None] * trajectory.rule.weights
         return [(weights[..., None, None] / parts.shape[-1], parts)]
 
     def _ceiling(self, trajectory: Trajectory) -> Float[Array, ""]:

@@ -79,7 +79,7 @@ class Mesh(NamedTuple):
     sides: Float[Array, "2 knots"]  # just before and just after each inner knot
     # For the jumps of a control, and for its corners. See `_neighbours`.
     gaps: Float[Array, "2 knots controls"]
-    previous: Int[Array, "knots-1 controls"]  # the knot at which the control last jumped
+    previous: Int[AnyArray, "knots-1 controls"]  # the knot at which the control last jumped
     pieces: Float[Array, "knots-1 controls"]  # the time since then
 
     @classmethod
@@ -100,7 +100,9 @@ class Mesh(NamedTuple):
         previous = np.where((before > 0) & _is_break(pulse, knots, 0)[1:-1], before, own)
         sides = knots[1:-1] + margin * np.array([[-1], [1]])
         pieces = promote((knots[own] - knots[before])[1:])
-        return cls(*map(promote, (nodes, sides, np.array(gaps))), previous[1:] - 1, pieces)
+        return cls(
+            promote(nodes), promote(sides), promote(np.array(gaps)), previous[1:] - 1, pieces
+        )
 
 
 def distinct_knots(knots: AnyArray, pulse: Pulse) -> Float[np.ndarray, " knots"]:

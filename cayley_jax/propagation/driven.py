@@ -279,9 +279,8 @@ def _advance(
     method: engines.Method,
 ) -> Passage:
     if isinstance(system, Ensemble):
-        return advance_members(
-            lambda *given: _advance(*given, scheme, method), system, initial, state, moments, grid
-        )
+        advance = functools.partial(_advance, scheme=scheme, method=method)
+        return advance_members(advance, system, initial, state, moments, grid)
     if len(state) > 64:  # XLA would spend seconds on folding operators that are constants
         system = jax.lax.optimization_barrier(system)
     way = _WAYS.get(type(scheme), by_factors)
