@@ -26,6 +26,8 @@ NO_INGREDIENTS = {
 pytestmark = [
     pytest.mark.filterwarnings("ignore:.*double-precision"),
     pytest.mark.filterwarnings("ignore::cayley_jax.EdgeWarning"),
+    # A rate without bounds may be taken below zero. The result must be true all the same.
+    pytest.mark.filterwarnings("ignore:An error ended a search.*is negative"),
 ]
 
 
